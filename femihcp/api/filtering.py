@@ -9,11 +9,11 @@ import numpy as np
 
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.histories import Record
-from femihcp.inverse.kalman import run_filter, settings_of
-from femihcp.inverse.kalman_filter import Filter
-from femihcp.inverse.kalman_models import loads_of, reader_of
-from femihcp.inverse.kalman_steps import smoothed
+from femihcp.inverse.histories.problem import HistoryProblem
+from femihcp.inverse.published.kalman import run_filter, settings_of
+from femihcp.inverse.published.kalman_filter import Filter
+from femihcp.inverse.published.kalman_models import loads_of, reader_of
+from femihcp.inverse.published.kalman_steps import smoothed
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse, suggest
 from femihcp.problem.history_methods import Kalman
@@ -57,7 +57,7 @@ def state_space(problem: Problem) -> StateSpaceModel:
     """
     with checked(problem):
         choice.choose(problem, Kalman())
-        record = Record(_without_readings(problem))
+        record = HistoryProblem(_without_readings(problem))
     modes, sensors = record.linearisation.modes, tuple(sensor.name for sensor in problem.sensors if sensor.fit)
     gains = modes.gains(loads_of(record, float(record.times[0])))
     points = record.model.space.points
@@ -81,7 +81,7 @@ class KalmanFilter:
             fitted = [sensor for sensor in problem.sensors if sensor.fit]
             simulated = all(unknown.true is not None for unknown in unknowns(problem).values())
             rehearsed = simulated or all(sensor.readings is not None for sensor in problem.sensors)
-            record = Record(prepared(problem) if rehearsed else _without_readings(problem))
+            record = HistoryProblem(prepared(problem) if rehearsed else _without_readings(problem))
             _check_tuning(record, method)
             if method.drift is None:
                 settings = run_filter(record, method, record.linear_model(record.first()))[0]
@@ -145,7 +145,7 @@ def _without_readings(problem: Problem) -> Experiment:
     return experiment
 
 
-def _check_tuning(record: Record, method: Kalman) -> None:
+def _check_tuning(record: HistoryProblem, method: Kalman) -> None:
     for observation in record.experiment.fitted:
         if observation.source.noise is None and not observation.valid.any():
             rule = f"is needed, as {observation.label} has no readings to measure it from"

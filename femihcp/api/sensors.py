@@ -10,11 +10,11 @@ from femihcp.files import gauge as gauge_file
 from femihcp.files.folder import staged
 from femihcp.problem.errors import refuse, suggest
 from femihcp.problem.problem import Problem
+from femihcp.results.outcome import Outcome
 from femihcp.studies.calibration import study as calibration_study
 from femihcp.studies.calibration.gauge import Gauge
 from femihcp.studies.design import study as design_study
 from femihcp.studies.design.transfer import Lags
-from femihcp.studies.outcome import Outcome
 
 
 class CalibrationResult(Result):

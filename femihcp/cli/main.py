@@ -112,8 +112,8 @@ def check(case: Case, out: Out = None, changes: Changes = None) -> None:
     with working():
         from femihcp.files.folder import staged
         from femihcp.report.findings import overview_rows
+        from femihcp.results.summary import plain
         from femihcp.studies.overview import overview
-        from femihcp.studies.summary import plain
 
         facts = plain(overview(loaded(case, changes)))
         if out is not None:

@@ -10,7 +10,7 @@ from femihcp.conduction.loads import Load, Loads
 from femihcp.conduction.model import Laws, Places, StateSpace
 from femihcp.conduction.recursion import modal_state_space
 from femihcp.conduction.resolvent import Modes, Pencil
-from femihcp.conduction.stepping import GAMMA
+from femihcp.conduction.sdirk import GAMMA
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array, Sparse
 

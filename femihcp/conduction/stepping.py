@@ -12,6 +12,7 @@ import numpy as np
 
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Work
+from femihcp.conduction.sdirk import GAMMA
 from femihcp.conduction.solvers import Solve, factorize
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError, refuse
@@ -20,7 +21,6 @@ from femihcp.problem.problem import Resolution
 from femihcp.problem.progress import task
 from femihcp.problem.quantities import Formula, Series, variables_of
 
-GAMMA = 1 - math.sqrt(0.5)
 #: A step is halved while its second difference in time exceeds this share of the rise, at most so many times.
 _CURVATURE, _HALVINGS = 1.5e-3, 5
 _HALVINGS_TO_CONVERGE = 14

@@ -8,7 +8,7 @@ from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Laws
 from femihcp.conduction.resolvent import Pencil
-from femihcp.conduction.stepping import GAMMA
+from femihcp.conduction.sdirk import GAMMA
 from femihcp.problem.arrays import Array, Sparse
 
 _CARRIED = (1 - GAMMA) / GAMMA

@@ -16,7 +16,7 @@ from filelock import FileLock
 from femihcp.problem import checkpoints
 from femihcp.problem.problem import Problem
 from femihcp.problem.spill import reserve
-from femihcp.studies.summary import plain, versions
+from femihcp.results.summary import plain, versions
 
 _FOLDER = ".femihcp-checkpoint"
 #: Seconds between checkpoints, so that short runs write none.

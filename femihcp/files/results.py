@@ -15,7 +15,7 @@ from femihcp.geometry import simplices
 from femihcp.geometry.export import write_fields
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, InputError
-from femihcp.studies.summary import RESULT_FORMAT
+from femihcp.results.summary import RESULT_FORMAT
 
 Groups = Mapping[str, xr.Dataset]
 

@@ -1,1 +1,1 @@
-"""The estimators, one module for each method."""
+"""Estimating unknowns from  readings = instrument(conduction(unknowns)) + noise."""

@@ -4,15 +4,19 @@ from collections.abc import Callable
 from importlib import import_module
 
 from femihcp.conduction.factory import is_linear
-from femihcp.inverse.experiment import Experiment, Solution, boundary_and_key
+from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.history_choice import history_obstacles
-from femihcp.inverse.one_dimensional import obstacle
 from femihcp.inverse.planning import stand_ins
+from femihcp.inverse.solution import Solution
+from femihcp.inverse.walls import obstacle
 from femihcp.problem.errors import refuse
 from femihcp.problem.measurements import is_snapshot, times_of
 from femihcp.problem.methods import METHODS, Method
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem
+
+#: Where the general methods are; every other is a published one.
+_FOLDERS = {"least_squares": "constants", "tikhonov": "histories", "accelerated": "maps", "conduction": "movies"}
 
 
 def extent_of(problem: Problem) -> str:
@@ -124,7 +128,6 @@ def choose(problem: Problem, method: Method | None = None) -> Method:
 
 def run(experiment: Experiment, method: Method) -> Solution:
     """Each method is the function of its own name in the module of that name, imported only when it is used."""
-    estimator: Callable[[Experiment, Method], Solution] = getattr(
-        import_module(f"femihcp.inverse.{method.name}"), method.name
-    )
+    module = import_module(f"femihcp.inverse.{_FOLDERS.get(method.name, 'published')}.{method.name}")
+    estimator: Callable[[Experiment, Method], Solution] = getattr(module, method.name)
     return estimator(experiment, method)

@@ -2,9 +2,8 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,13 @@ from femihcp.conduction.model import ForwardModel, Places, Work
 from femihcp.conduction.stepping import merge_times
 from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.sizing import Sizing
-from femihcp.inverse.layout import Layout, listed, map_layout, sensor_point
-from femihcp.inverse.observations import Observation, observe
-from femihcp.inverse.placement import placement_faults
+from femihcp.instruments.characterisation import characterised, with_known_noise
+from femihcp.instruments.heat_path import HeatPath, heat_path
+from femihcp.instruments.layout import Layout, listed, map_layout, sensor_point
+from femihcp.instruments.observations import Observation, screened
+from femihcp.instruments.placement import placement_faults
 from femihcp.inverse.planning import plan, stand_ins
+from femihcp.inverse.solution import Reuse, Solution
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import Fault, InputError, raise_if_any
 from femihcp.problem.formula import SPACE
@@ -30,28 +32,6 @@ from femihcp.problem.shape_rules import dimension_faults
 from femihcp.problem.validation import boundary_name_faults
 
 Values = Mapping[str, Quantity]
-
-
-@dataclass
-class Solution:
-    """What an estimator found, by the path of each unknown.
-
-    `noise` is the standard deviation of each observation, where the fit knows it better than the readings alone.
-    `tuning` holds the choices that a repeat on slightly different inputs must share. `details` go into the summary.
-    `extras` are further fields to store beside an unknown's own, by (its path, their name). `shares` are the
-    standard deviations that each input causes.
-    """
-
-    values: dict[str, Quantity]
-    sd: dict[str, Quantity]
-    converged: bool = True
-    iterations: int = 0
-    noise: dict[str, float] = field(default_factory=dict)
-    tuning: dict[str, Any] = field(default_factory=dict)
-    details: dict[str, Any] = field(default_factory=dict)
-    extras: dict[tuple[str, str], Quantity] = field(default_factory=dict)
-    shares: dict[str, dict[str, Quantity]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
 
 
 def boundary_and_key(path: str) -> tuple[str, str]:
@@ -73,8 +53,10 @@ class Experiment:
         sizing: Sizing | None = None,
         layouts: Mapping[str, Layout] | None = None,
         earlier: Solution | None = None,
+        reuse: Reuse | None = None,
     ) -> None:
         self.problem, self.earlier, self.work = problem, earlier, Work()
+        self.reuse = reuse or Reuse()
         self.unknowns, self.stand_ins = unknowns(problem), stand_ins(problem)
         self.start, self.end = start_of(problem), end_of(problem)
         self.nominal = substitute(problem, self.stand_ins)
@@ -110,11 +92,20 @@ class Experiment:
             except InputError as error:
                 faults += (fault.under(path) for fault in error.faults)
                 continue
-            variables = variables_at(self.nominal.body, layout.points)
-            initial = evaluate(self.nominal.body.initial_temperature, variables) + np.zeros(len(layout.points))
-            found.append(observe(path, source, layout, initial, self.start, self.end))
+            found.append(self._observed(path, source, layout))
         raise_if_any(faults)
         return found
+
+    def _observed(self, path: str, source: Sensor | Map, layout: Layout) -> Observation:
+        variables = variables_at(self.nominal.body, layout.points)
+        initial = evaluate(self.nominal.body.initial_temperature, variables) + np.zeros(len(layout.points))
+        way = HeatPath()
+        if source.readings is not None and path not in self.reuse.noise:
+            way = heat_path(self.problem, self.nominal, lambda: self.mesh, source, layout.points, float(initial.mean()))
+        item = screened(path, source, layout, initial, (self.start, self.end), way)
+        if path in self.reuse.noise:
+            return with_known_noise(item, self.reuse.noise[path])
+        return characterised(item, level_is_known="body.initial_temperature" not in self.unknowns)
 
     def _layout(self, path: str, source: Sensor | Map) -> Layout:
         if isinstance(source, Sensor):

@@ -6,7 +6,7 @@ import numpy as np
 
 from femihcp.conduction.elements import time_scales
 from femihcp.geometry.sizing import Sizing
-from femihcp.inverse.layout import data_spacing
+from femihcp.instruments.layout import data_spacing
 from femihcp.problem import bodies
 from femihcp.problem.bodies import region_materials
 from femihcp.problem.boundaries import terms

@@ -12,23 +12,23 @@ import numpy as np
 from femihcp.conduction.loads import SurfaceField
 from femihcp.conduction.model import Places
 from femihcp.geometry.sizing import Sizing
+from femihcp.instruments.layout import Layout
 from femihcp.inverse import choice
-from femihcp.inverse.experiment import Experiment, Solution, boundary_and_key
-from femihcp.inverse.layout import Layout
-from femihcp.inverse.one_dimensional import PointField
+from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.inverse.solution import PointField, Reuse, Solution
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import net_flux
 from femihcp.problem.errors import ComputationError, InputError
 from femihcp.problem.frames import variables_at
-from femihcp.problem.measurements import Map, Noise, Sensor
+from femihcp.problem.measurements import Map, Sensor
 from femihcp.problem.methods import Method
 from femihcp.problem.paths import substitute, walk
 from femihcp.problem.problem import Problem, Source, measurements_of
 from femihcp.problem.quantities import Polynomial, Quantity, Series, Table, Uncertain, number
 from femihcp.problem.shape_rules import dimension_faults
+from femihcp.results.stations import boundary_station
 from femihcp.studies.parallel import each
-from femihcp.studies.stations import boundary_station
 from femihcp.studies.virtual import with_record
 
 READINGS = "readings"
@@ -59,6 +59,7 @@ class _Repeat:
     layouts: dict[str, Layout]
     solution: Solution
     anchors: dict[str, Array]
+    reuse: Reuse
 
     def changed(self, deviations: dict[str, float]) -> Problem:
         inputs = uncertain_inputs(self.problem)
@@ -74,7 +75,7 @@ class _Repeat:
         return {path: value for path, value in self.solution.values.items() if not callable(value)}
 
     def experiment(self, problem: Problem) -> Experiment:
-        return Experiment(problem, self.sizing, self.layouts, self.solution)
+        return Experiment(problem, self.sizing, self.layouts, self.solution, self.reuse)
 
     def sample(self, experiment: Experiment, solution: Solution, walls: bool = False) -> Samples:
         """Each unknown as a vector; with `walls`, a history's wall temperature and net flux too."""
@@ -145,16 +146,17 @@ def _repeat_of(experiment: Experiment, method: Method, solution: Solution) -> _R
     """The readings are taken as they were screened, and their noise as it was measured."""
     sources = measurements_of(experiment.problem)
     for item in experiment.observations:
-        noise = Noise(solution.noise[item.path]) if item.path in solution.noise else item.noise
         cleaned = with_record(sources[item.path], item, item.record, experiment.problem)
-        sources[item.path] = replace(cleaned, noise=noise, screen=False)
+        sources[item.path] = replace(cleaned, screen=False)
     anchors = {}
     for path, value in solution.values.items():
         if isinstance(value, SurfaceField):
             space = experiment.elements(experiment.nominal).space
             anchors[path] = space.points[space.face(boundary_and_key(path)[0]).nodes]
     problem = replace(_with_sources(experiment.problem, sources), source=Source())
-    return _Repeat(problem, method, experiment.sizing, experiment.layouts, solution, anchors)
+    noise = {item.path: solution.noise.get(item.path, item.noise) for item in experiment.observations}
+    reuse = Reuse(solution.values, solution.tuning, noise, band=False)
+    return _Repeat(problem, method, experiment.sizing, experiment.layouts, solution, anchors, reuse)
 
 
 def _linear(repeat: _Repeat, base: Samples) -> dict[str, Samples]:

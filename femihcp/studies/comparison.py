@@ -10,9 +10,9 @@ from femihcp.problem.errors import ComputationError, InputError
 from femihcp.problem.methods import METHODS
 from femihcp.problem.problem import Problem, Uncertainty
 from femihcp.problem.progress import task
+from femihcp.results.outcome import Outcome
+from femihcp.results.summary import heading, plain, provenance
 from femihcp.studies.jobs import checked, estimate
-from femihcp.studies.outcome import Outcome
-from femihcp.studies.summary import heading, plain, provenance
 from femihcp.studies.virtual import with_readings
 
 _KEPT = ("converged", "iterations", "seconds", "residual", "noise", "parameters", "fields", "regularisation")

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from femihcp.inverse import choice
-from femihcp.inverse.experiment import Experiment, Solution, boundary_and_key
-from femihcp.inverse.one_dimensional import classical_fields
-from femihcp.inverse.snapshots import Survey
+from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.inverse.maps.problem import MapProblem
+from femihcp.inverse.published.one_dimensional import classical_fields
+from femihcp.inverse.solution import Solution
 from femihcp.problem.errors import ComputationError, InputError, raise_if_any, refuse
 from femihcp.problem.frames import axes_of, variables_at
 from femihcp.problem.measurements import is_snapshot
@@ -20,12 +21,12 @@ from femihcp.problem.problem import Problem
 from femihcp.problem.progress import task
 from femihcp.problem.quantities import evaluate
 from femihcp.problem.validation import problem_faults
-from femihcp.studies.boiling import boiling_curve, determined
+from femihcp.results.boiling import boiling_curve, determined
+from femihcp.results.outcome import Assembly, Outcome
+from femihcp.results.peaks import field_summaries
+from femihcp.results.readings import group_of
+from femihcp.results.summary import heading, plain, provenance
 from femihcp.studies.budget import add_budget, uncertain_inputs
-from femihcp.studies.outcome import Assembly, Outcome
-from femihcp.studies.peaks import field_summaries
-from femihcp.studies.readings import group_of
-from femihcp.studies.summary import heading, plain, provenance
 from femihcp.studies.virtual import noisy_record, truth_of, with_readings
 
 
@@ -93,7 +94,7 @@ def _unbudgeted(problem: Problem) -> list[str]:
 
 
 def _movie(experiment: Experiment, method: Method) -> Outcome:
-    from femihcp.studies.movies import MovieResult
+    from femihcp.results.movies import MovieResult
 
     movie = MovieResult(experiment, method)
     groups = movie.groups()
@@ -128,7 +129,7 @@ def _read_histories(experiment: Experiment, outcome: Outcome) -> None:
 
 
 def _add_classical(experiment: Experiment, solution: Solution) -> None:
-    survey = Survey(experiment)
+    survey = MapProblem(experiment)
     for field in survey.fields:
         try:
             solution.extras[field.path, f"{field.key}_1d"] = classical_fields(survey, field)[0]

@@ -47,7 +47,7 @@ def with_noise(problem: Problem) -> tuple[Problem, list[str]]:
     filled, warnings = measurements_of(problem), []
     for item in Experiment(problem).observations:
         if item.source.noise is None:
-            measured = item.noise if item.source.readings is not None and item.noise.absolute else None
+            measured = Noise(item.noise.absolute) if item.source.readings is not None and item.noise.absolute else None
             filled[item.path] = replace(filled[item.path], noise=measured or _ASSUMED)
             if measured is None:
                 warnings.append(f"No noise is stated for {item.label}, so {_ASSUMED.absolute} K is assumed. Add noise.")

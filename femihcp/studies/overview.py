@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from femihcp.conduction.factory import kernel_for
+from femihcp.instruments.observations import Observation
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.observations import Observation
 from femihcp.inverse.planning import reference_temperature
 from femihcp.problem import bodies
 from femihcp.problem.boundaries import terms
@@ -18,9 +18,9 @@ from femihcp.problem.materials import conductivity_at, diffusivity_at
 from femihcp.problem.measurements import Map
 from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.quantities import Unknown, evaluate, number
-from femihcp.studies import doubts
+from femihcp.results import doubts
+from femihcp.results.summary import provenance
 from femihcp.studies.jobs import checked
-from femihcp.studies.summary import provenance
 from femihcp.studies.virtual import is_virtual, truth_of
 
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from femihcp.instruments.observations import Observation, with_baseline
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.observations import Observation
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, raise_if_any
 from femihcp.problem.frames import axes_of
@@ -48,11 +48,6 @@ def with_readings(problem: Problem) -> Problem:
         filled[observation.path] = with_record(filled[observation.path], observation, record, problem)
     sensors = tuple(item for item in filled.values() if isinstance(item, Sensor))
     return replace(problem, sensors=sensors, maps=tuple(item for item in filled.values() if isinstance(item, Map)))
-
-
-def with_baseline(observation: Observation, values: Array) -> Array:
-    """Values since the start, after the initial temperature for the times before it."""
-    return np.vstack([np.tile(observation.initial, (observation.first, 1)), values]) if observation.first else values
 
 
 def noisy_record(observation: Observation, values: Array, random: np.random.Generator) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import optimize
 
 from femihcp.inverse import choice
-from femihcp.inverse.experiment import Experiment, Solution
+from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.solution import Solution
 from femihcp.problem.bodies import Layer, Plate
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.materials import Material

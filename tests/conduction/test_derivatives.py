@@ -10,11 +10,11 @@ import femihcp as f
 from femihcp.conduction.recursion import respond
 from femihcp.conduction.transient import TransientSensitivity
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.histories import Record
+from femihcp.inverse.histories.problem import HistoryProblem
+from femihcp.inverse.maps.posterior import Jacobian
+from femihcp.inverse.maps.problem import MapProblem
 from femihcp.inverse.movies.balance import states
-from femihcp.inverse.movies.reel import SurfaceMovie
-from femihcp.inverse.posterior import Jacobian
-from femihcp.inverse.snapshots import Survey
+from femihcp.inverse.movies.problem import SurfaceMovie
 from femihcp.studies.virtual import with_readings
 
 RANDOM = np.random.default_rng(0)
@@ -25,7 +25,7 @@ WARMING = {"steel": f.Material(f.Polynomial((16.0, 0.02), T0), 7900.0, f.Polynom
 def test_snapshot_sensitivity(key, tolerance):
     law = f.Boundary(**{key: f.Unknown("map", true=1e3)}, **({"fluid_temperature": 500.0} if key == "h" else {}))
     maps = [f.Map(boundary=name, time=time, spacing=4e-4) for name, time in (("outer", 1.0), ("inner", 2.0))]
-    survey = Survey(Experiment(with_readings(problem(ring(), *maps, outer=law))))
+    survey = MapProblem(Experiment(with_readings(problem(ring(), *maps, outer=law))))
     values = np.full(survey.size, 1e3)
     jacobian = Jacobian(survey, survey.sensitivities(values), 14)
     change, weights = (
@@ -61,7 +61,9 @@ def test_transient_sensitivity(materials, tolerance):
 
 def test_the_linear_model_along_a_nonlinear_history():
     law = f.Boundary(h=f.Unknown("history", true=3e3), fluid_temperature=1200.0, emissivity=0.8, surroundings=T0)
-    record = Record(Experiment(with_readings(problem(plate(), sensor(1e-3, count=301), materials=WARMING, front=law))))
+    record = HistoryProblem(
+        Experiment(with_readings(problem(plate(), sensor(1e-3, count=301), materials=WARMING, front=law)))
+    )
     base, change = record.under(np.full((301, 1), 3e3)), np.sin(3 * record.times)[:, None]
     answer = respond(record.linear_model(base)[0], change)[0]
     above, below = (record.under(base.inputs + size * change).predicted for size in (50, -50))

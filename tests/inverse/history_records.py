@@ -8,7 +8,8 @@ from scipy.special import erfc
 
 from femihcp import Boundary, Formula, Layer, Material, Noise, Plate, Problem, Rod, Sensor, Unknown
 from femihcp.inverse import choice
-from femihcp.inverse.experiment import Experiment, Solution
+from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.solution import Solution
 from femihcp.problem.arrays import Array
 from femihcp.problem.methods import Method
 from femihcp.problem.quantities import Polynomial

@@ -8,8 +8,8 @@ import femihcp as f
 from femihcp.api.validation.cylinder import Cell
 from femihcp.api.validation.inverse import share_covered_of_rough_maps
 from femihcp.geometry.export import write_named
-from femihcp.inverse import correction
 from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.maps import correction
 from femihcp.studies.virtual import with_readings
 
 PEAK = f.Boundary(unknown("map", "2e4 + 1e5 * exp(-(s / 0.002)**2)"))

@@ -6,7 +6,7 @@ import pytest
 from support import MATERIALS, T0, block, errors, problem, ring, shipped_case, unknown, warned
 
 import femihcp as f
-from femihcp.inverse.movies import hidden
+from femihcp.inverse.movies import adjoint
 from femihcp.problem import spill
 from femihcp.studies.virtual import with_readings
 
@@ -94,8 +94,8 @@ def test_an_h_movie_on_a_curved_body_with_varying_properties():
 
 
 def test_a_face_seen_in_part_over_several_windows_with_a_buried_thermocouple(monkeypatch):
-    monkeypatch.setattr(hidden, "WINDOW", 40)
-    monkeypatch.setattr(hidden, "_OVERLAP", 12)
+    monkeypatch.setattr(adjoint, "WINDOW", 40)
+    monkeypatch.setattr(adjoint, "_OVERLAP", 12)
     buried = f.Sensor(name="buried", position=(0.011, 5e-4), times=np.linspace(0, 2, 90), noise=f.Noise(0.02))
     filled = with_readings(
         problem(

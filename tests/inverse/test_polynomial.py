@@ -34,7 +34,7 @@ from femihcp import (
     Sensor,
     Unknown,
 )
-from femihcp.inverse.nozzle import nozzle_h
+from femihcp.inverse.published.nozzle import nozzle_h
 from femihcp.problem.history_methods import CauchyPolynomial, Nozzle
 
 SWELL = Formula("2e5 * sin(pi * t / 26)**2")

@@ -8,8 +8,8 @@ from support import DIFFUSIVITY, T0, errors, plate, problem, sensor, shipped_cas
 import femihcp as f
 from femihcp.conduction.recursion import respond
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.histories import Record
-from femihcp.inverse.smoother import Smoother
+from femihcp.inverse.histories.problem import HistoryProblem
+from femihcp.inverse.solvers.kalman import Smoother
 from femihcp.studies.virtual import with_readings
 
 PULSE = "1e5 * exp(-((t - 2) / 0.5)**2)"
@@ -19,7 +19,7 @@ PULSED = f.Boundary(unknown("history", PULSE))
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_smoother_equals_dense_least_squares(order):
     times = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.05, 0.2, 39)])
-    record = Record(
+    record = HistoryProblem(
         Experiment(with_readings(problem(plate(), replace(sensor(1e-3, noise=0.05), times=times), front=PULSED)))
     )
     system, readings = record.linear_model(record.first())[0], record.readings - T0

@@ -8,10 +8,10 @@ from pathlib import Path
 from femihcp.api.validation import cylinder, forward, inverse
 from femihcp.files.folder import staged
 from femihcp.report.page import Page, Section, Table, write_page
+from femihcp.results.summary import plain, versions
 from femihcp.studies import zverev
 from femihcp.studies.parallel import each
 from femihcp.studies.rows import Row
-from femihcp.studies.summary import plain, versions
 
 GROUPS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "Analytic kernels": forward.kernels,

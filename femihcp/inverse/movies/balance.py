@@ -11,7 +11,7 @@ from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Laws
 from femihcp.conduction.stepping import State, Stepper, merge_times
 from femihcp.inverse.experiment import nearest_times
-from femihcp.inverse.movies.reel import Plate, Reduction, Reel
+from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, PlaneWall
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
 from femihcp.problem.quantities import Series, evaluate
@@ -38,7 +38,7 @@ def inflow(state: State, loads: Loads) -> float:
     return float(loads.total(state.temperature, state.time).sum() + state.reaction[loads.fixed].sum())
 
 
-def plate_balance(plate: Plate, times: Array, mean_flux: Array) -> tuple[Array, Array, Array]:
+def plate_balance(plate: PlaneWall, times: Array, mean_flux: Array) -> tuple[Array, Array, Array]:
     """For each square metre of a block: the flux in, the other heat in, and the energy stored."""
     experiment = plate.experiment
     known = experiment.known({f"boundaries.{plate.heated}.flux": Series(times, mean_flux)})
@@ -51,23 +51,25 @@ def plate_balance(plate: Plate, times: Array, mean_flux: Array) -> tuple[Array, 
     return mean_flux, flows - mean_flux, energies - energies[0]
 
 
-def replay(reel: Reel, laws: Laws, into: Reduction | None, name: str, one_step: bool = False) -> tuple[Array, Array]:
+def replay(
+    problem: MovieProblem, laws: Laws, into: MovieSolution | None, name: str, one_step: bool = False
+) -> tuple[Array, Array]:
     """The boundary's nodal temperatures under these laws, and the heat that flows into its nodes where they are
     imposed.
 
     A reduction gets the readings that it lacks, and the energy balance. `name` is that of its checkpoint.
     """
-    experiment, model = reel.experiment, reel.model
-    face, law = model.space.face(reel.boundary), laws[reel.boundary]
+    experiment, model = problem.experiment, problem.model
+    face, law = model.space.face(problem.boundary), laws[problem.boundary]
     observations = [item for item in experiment.observations if into and item.path not in into.fitted]
     readers = [model.probe(experiment.places(item, experiment.nominal)).matrix for item in observations]
-    walls, reactions = np.empty((2, len(reel.times), len(face.nodes)))
-    readings = [np.empty((len(reel.times), reader.shape[0])) for reader in readers]
-    flows, energies = np.empty((2, len(reel.times)))
+    walls, reactions = np.empty((2, len(problem.times), len(face.nodes)))
+    readings = [np.empty((len(problem.times), reader.shape[0])) for reader in readers]
+    flows, energies = np.empty((2, len(problem.times)))
     records: dict[str, Array] = {"walls": walls, "reactions": reactions, "flows": flows, "energies": energies}
     records |= {f"readings-{number}": reading for number, reading in enumerate(readings)}
     done, resume = _restored(name, records)
-    for index, (state, loads) in islice(enumerate(states(model, laws, reel.times, one_step, resume)), done, None):
+    for index, (state, loads) in islice(enumerate(states(model, laws, problem.times, one_step, resume)), done, None):
         walls[index], reactions[index] = state.temperature[face.nodes], state.reaction[face.nodes]
         own = (
             reactions[index].sum()
@@ -77,11 +79,11 @@ def replay(reel: Reel, laws: Laws, into: Reduction | None, name: str, one_step: 
         flows[index], energies[index] = inflow(state, loads) - own, state.energy.sum()
         for reading, reader in zip(readings, readers, strict=True):
             reading[index] = reader @ state.temperature
-        if index + 1 < len(reel.times):
+        if index + 1 < len(problem.times):
             checkpoints.keep(name, **vars(state), **{key: record[: index + 1] for key, record in records.items()})
     if into is not None:
         into.fitted |= {
-            item.path: at_times(reel.times, found, item.times)
+            item.path: at_times(problem.times, found, item.times)
             for item, found in zip(observations, readings, strict=True)
         }
         into.elsewhere, into.stored, into.final = flows, energies - energies[0], state.temperature

@@ -10,8 +10,8 @@ from femihcp.conduction.model import Work
 from femihcp.conduction.solvers import Solve, factorize
 from femihcp.geometry.sizing import spacing_of
 from femihcp.geometry.surface import Surface, surface_of
-from femihcp.inverse.movies.reel import Reel, map_of
-from femihcp.inverse.observations import Observation
+from femihcp.instruments.observations import Observation
+from femihcp.inverse.movies.problem import MovieProblem, map_of
 from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.frames import axes_of
 
@@ -20,21 +20,21 @@ _TUNING_FRAMES = 6
 REACH, RIVAL_REACH = 1.5, 0.3
 
 
-def surface_named(reel: Reel, name: str) -> Surface:
-    space = reel.model.space
+def surface_named(problem: MovieProblem, name: str) -> Surface:
+    space = problem.model.space
     return surface_of(space.points, space.face(name).facets, "r" in axes_of(space.body))
 
 
-def seen_nodes(reel: Reel, name: str, surface: Surface) -> Flags:
+def seen_nodes(problem: MovieProblem, name: str, surface: Surface) -> Flags:
     """Those with a reading near them, or straight behind them, in most frames."""
     seen = np.zeros(len(surface.points), dtype=bool)
-    for item in reel.maps:
+    for item in problem.maps:
         counts = item.valid.sum(axis=0)
         points = item.layout.points[counts > 0.5 * counts.max()]
         reach = max(1.5 * (spacing_of(points) or 0), 0.5 * surface.element_size)
         if map_of(item).boundary == name:
             seen |= KDTree(points).query(surface.points)[0] <= reach
-        elif name == reel.boundary:
+        elif name == problem.boundary:
             behind = surface.points[KDTree(surface.points).query(points)[1]]
             seen |= KDTree(behind).query(surface.points)[0] <= 2 * reach
     return seen
@@ -46,22 +46,25 @@ class FrameFit:
     Where there are no readings the field is continued smoothly, and levels off.
     """
 
-    def __init__(self, reel: Reel, maps: list[Observation], weight: float | None = None) -> None:
-        experiment, name = reel.experiment, map_of(maps[0]).boundary
-        self.surface, self.nodes = surface_named(reel, name), reel.model.space.face(name).nodes
+    def __init__(self, problem: MovieProblem, maps: list[Observation], weight: float | None = None) -> None:
+        experiment, name = problem.experiment, map_of(maps[0]).boundary
+        self.surface, self.nodes = surface_named(problem, name), problem.model.space.face(name).nodes
         readers, tables = [], []
         for item in maps:
-            alive, table = np.flatnonzero(item.valid.any(axis=0)), np.full((len(reel.times), len(item.initial)), np.nan)
-            table[reel.rows(item)] = item.values - item.initial
-            reader = reel.model.probe(experiment.places(item, experiment.nominal)).matrix
-            readers.append(reader[alive][:, self.nodes] / reel.noise(item))
-            tables.append(table[:, alive] / reel.noise(item))
+            alive, table = (
+                np.flatnonzero(item.valid.any(axis=0)),
+                np.full((len(problem.times), len(item.initial)), np.nan),
+            )
+            table[problem.rows(item)] = item.values - item.initial
+            reader = problem.model.probe(experiment.places(item, experiment.nominal)).matrix
+            readers.append(reader[alive][:, self.nodes] / problem.noise(item))
+            tables.append(table[:, alive] / problem.noise(item))
         self._reader, self._readings = sparse.vstack(readers, format="csr"), np.hstack(tables)
         self._normal, self.present = self._reader.T @ self._reader, np.asarray(~np.isnan(self._readings).all(axis=1))
-        self._bridge(reel.times)
+        self._bridge(problem.times)
         fastest = max(diffusivity for _, diffusivity in experiment.sizing.diffusivities)
-        self._depth = max(math.sqrt(fastest * (reel.times[-1] - reel.times[0])), self.surface.element_size)
-        self.seen = seen_nodes(reel, name, self.surface)
+        self._depth = max(math.sqrt(fastest * (problem.times[-1] - problem.times[0])), self.surface.element_size)
+        self.seen = seen_nodes(problem, name, self.surface)
         #: Σ 1/sd² for each unit of the surface that is seen.
         self.density = float(self._normal.sum() / (self.surface.areas @ self.seen))
         self._solvers: dict[tuple[float, float], Solve] = {}

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from femihcp.conduction.model import StateSpace
-from femihcp.inverse.smoother import Smoother
+from femihcp.inverse.solvers.kalman import Smoother
 from femihcp.problem.arrays import Array, Flags, Indices
 
 _compiled = numba.njit(cache=True, fastmath=True, nogil=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from femihcp.inverse.movies.passes import Passes
 from femihcp.inverse.movies.plate_filter import PlateFilter, Prior
-from femihcp.inverse.movies.reel import Footage, Reduction, Reel
+from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
 from femihcp.inverse.movies.separable import read_rises
 from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.spill import frame_batches
@@ -22,15 +22,18 @@ def likeliest_prior(plate: PlateFilter, records: Array) -> Prior:
     return max((plate.likeliest(sample, order) for order in (1, 2)), key=lambda pair: pair[1])[0]
 
 
-def pointwise(reel: Reel, with_temperatures: bool, tuning: Prior | None = None) -> Reduction:
-    plate = reel.plate()
-    offsets, shape = reel.lead.initial - np.mean(reel.lead.initial), (len(reel.times), reel.lead.values.shape[1])
+def pointwise(problem: MovieProblem, with_temperatures: bool, tuning: Prior | None = None) -> MovieSolution:
+    plate = problem.plate()
+    offsets, shape = (
+        problem.lead.initial - np.mean(problem.lead.initial),
+        (len(problem.times), problem.lead.values.shape[1]),
+    )
     name, count = None if tuning else "pointwise", 3 if with_temperatures else 1
     passes = Passes(name, shape, count, present=shape[:1], missing=shape[1:], prior=(3,))
     (table, *temperatures), flux = passes.movies, passes.spare
-    present = read_rises(reel, passes, plate.base[:, 0], offsets)
-    dead = _bridge_gaps(passes, reel.times, present)
-    plain = PlateFilter(plate.wall.system(0.0), reel.times, present, reel.noise(reel.lead))
+    present = read_rises(problem, passes, plate.base[:, 0], offsets)
+    dead = _bridge_gaps(passes, problem.times, present)
+    plain = PlateFilter(plate.wall.system(0.0), problem.times, present, problem.noise(problem.lead))
     passes.once("smoothing", lambda: np.copyto(passes.notes["prior"], astuple(tuning or likeliest_prior(plain, table))))
     order, *sizes = passes.notes["prior"].tolist()
     tuned = plain.tuned(prior := Prior(int(order), *sizes))
@@ -43,8 +46,8 @@ def pointwise(reel: Reel, with_temperatures: bool, tuning: Prior | None = None) 
     passes.each("points", solve, list(frame_batches(shape[::-1])))
     flux, *temperatures = map(passes.finished, (flux, *temperatures))
     sd = np.broadcast_to(np.sqrt(tuned.variance()).astype(table.dtype)[:, None], table.shape)
-    reduction = Reduction(
-        "one-dimensional", Footage(flux, sd, temperatures[1] if temperatures else None), tuning={"prior": prior}
+    reduction = MovieSolution(
+        "one-dimensional", SurfaceFields(flux, sd, temperatures[1] if temperatures else None), tuning={"prior": prior}
     )
     reduction.details["regularisation"] = {
         "rule": "marginal likelihood",
@@ -52,7 +55,7 @@ def pointwise(reel: Reel, with_temperatures: bool, tuning: Prior | None = None) 
         "weight": 1 / prior.intensity,
     }
     if temperatures:
-        reduction.fitted[reel.lead.path] = temperatures[0][reel.rows(reel.lead)]
+        reduction.fitted[problem.lead.path] = temperatures[0][problem.rows(problem.lead)]
     return reduction
 
 

@@ -16,7 +16,7 @@ from femihcp.inverse.movies.balance import plate_balance
 from femihcp.inverse.movies.filling import fill, holes_are_small
 from femihcp.inverse.movies.passes import Passes
 from femihcp.inverse.movies.plate_filter import PlateFilter, Prior
-from femihcp.inverse.movies.reel import Footage, Plate, Reduction, Reel, map_of
+from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, PlaneWall, SurfaceFields, map_of
 from femihcp.problem import bodies, boundaries
 from femihcp.problem.arrays import Array, Flags, Indices
 from femihcp.problem.formula import SPACE
@@ -32,11 +32,11 @@ _SAME_MODEL, _SAME_PRIOR = 1.012, 1.25
 _TUNING_SAMPLES, _SIGNIFICANT = 60_000, 6.0
 
 
-def applies(reel: Reel) -> bool:
-    nominal, source, body = reel.experiment.nominal, map_of(reel.lead), reel.experiment.nominal.body
-    if not isinstance(body, bodies.Block) or source.pixel_size is None or len(reel.experiment.fitted) > 1:
+def applies(problem: MovieProblem) -> bool:
+    nominal, source, body = problem.experiment.nominal, map_of(problem.lead), problem.experiment.nominal.body
+    if not isinstance(body, bodies.Block) or source.pixel_size is None or len(problem.experiment.fitted) > 1:
         return False
-    laws, layout = reel.laws(0.0), reel.lead.layout
+    laws, layout = problem.laws(0.0), problem.lead.layout
     counts, pitch = np.array(layout.shape[::-1]), np.array(source.pixel_size)
     whole = np.all(np.abs(counts * pitch - [number(size) for size in body.size]) < 0.1 * pitch) and not any(
         source.origin or ()
@@ -47,16 +47,16 @@ def applies(reel: Reel) -> bool:
         nominal.mesh.analytic and whole and uniform and linear and all(map(is_constant, materials_of(nominal).values()))
     ):
         return False
-    frames = (np.isnan(frame).reshape(layout.shape) for frame in reel.lead.values[reel.lead.incomplete])
+    frames = (np.isnan(frame).reshape(layout.shape) for frame in problem.lead.values[problem.lead.incomplete])
     return "sides" not in laws and all(missing.all() or holes_are_small(missing) for missing in frames)
 
 
-def read_rises(reel: Reel, passes: Passes, base: Array, offsets: Array | None = None) -> Flags:
+def read_rises(problem: MovieProblem, passes: Passes, base: Array, offsets: Array | None = None) -> Flags:
     """Fill the first movie with the lead map's readings less `base`, on the clock. Returns which times have any.
 
     Each point's `offsets` are taken off too; without them, holes are filled and each frame is transformed.
     """
-    lead, rows = reel.lead, np.arange(len(reel.times))[reel.rows(reel.lead)]
+    lead, rows = problem.lead, np.arange(len(problem.times))[problem.rows(problem.lead)]
     table, present, shape = passes.movies[0], passes.notes["present"], lead.layout.shape
 
     def convert(batch: slice) -> None:
@@ -109,19 +109,19 @@ class Band:
 
 
 class Spectral:
-    def __init__(self, reel: Reel) -> None:
-        body, self.reel, self.shape = reel.experiment.nominal.body, reel, reel.lead.layout.shape
+    def __init__(self, problem: MovieProblem) -> None:
+        body, self.problem, self.shape = problem.experiment.nominal.body, problem, problem.lead.layout.shape
         assert isinstance(body, bodies.Block)
         self.sizes = [number(size) for size in body.size][::-1]
         lines = [np.pi * np.arange(count) / size for count, size in zip(self.shape, self.sizes, strict=True)]
         self.wavenumbers = np.sqrt(sum(line**2 for line in np.meshgrid(*lines, indexing="ij"))).ravel()
-        self.plate: Plate = reel.plate(float(self.wavenumbers.max()) or None)
+        self.plate: PlaneWall = problem.plate(float(self.wavenumbers.max()) or None)
         self.bands = _classes(self.wavenumbers, _SAME_PRIOR)
 
     def filter_of(self, modes: Indices, present: Flags) -> PlateFilter:
         wavenumber = math.sqrt(np.mean(self.wavenumbers[modes] ** 2))
         return PlateFilter(
-            self.plate.wall.system(wavenumber), self.reel.times, present, self.reel.noise(self.reel.lead)
+            self.plate.wall.system(wavenumber), self.problem.times, present, self.problem.noise(self.problem.lead)
         )
 
     def tune(self, table: Array, present: Flags) -> list[Band]:
@@ -217,10 +217,10 @@ class Spectral:
         return np.multiply(np.sqrt(by_time[:, None]).astype(found.dtype), across, out=found)
 
 
-def separable(reel: Reel, with_temperatures: bool, tuning: list[Band] | None = None) -> Reduction:
+def separable(problem: MovieProblem, with_temperatures: bool, tuning: list[Band] | None = None) -> MovieSolution:
     with threadpool_limits(1, "blas"):
-        spectral = Spectral(reel)
-        base, times = spectral.plate.base, reel.times.shape
+        spectral = Spectral(problem)
+        base, times = spectral.plate.base, problem.times.shape
         passes = Passes(
             None if tuning else "separable",
             (*times, len(spectral.wavenumbers)),
@@ -229,7 +229,7 @@ def separable(reel: Reel, with_temperatures: bool, tuning: list[Band] | None = N
             mean=times,
             bands=(len(spectral.bands), 4),
         )
-        present = read_rises(reel, passes, base[:, 0])
+        present = read_rises(problem, passes, base[:, 0])
         bands = tuning or spectral.tuned_once(passes, present)
         live = spectral.solve(passes, present, bands)
         # A pass that may be resumed writes into the movie that the pass before it has finished reading.
@@ -239,14 +239,14 @@ def separable(reel: Reel, with_temperatures: bool, tuning: list[Band] | None = N
             _back_to_pixels(passes, modes, pixels, spectral.shape, live, level)
         flux, *temperatures = map(passes.finished, targets)
         sd = None if tuning else spectral.sd(present, bands)
-    reduction = Reduction(
-        "separable", Footage(flux, sd, temperatures[1] if temperatures else None), tuning={"bands": bands}
+    reduction = MovieSolution(
+        "separable", SurfaceFields(flux, sd, temperatures[1] if temperatures else None), tuning={"bands": bands}
     )
     if temperatures:
-        reduction.fitted[reel.lead.path] = temperatures[0][reel.rows(reel.lead)]
+        reduction.fitted[problem.lead.path] = temperatures[0][problem.rows(problem.lead)]
     area = math.prod(spectral.sizes)
     reduction.power, reduction.elsewhere, reduction.stored = (
-        area * part for part in plate_balance(spectral.plate, reel.times, np.array(passes.notes["mean"]))
+        area * part for part in plate_balance(spectral.plate, problem.times, np.array(passes.notes["mean"]))
     )
     finest = max(
         spectral.wavenumbers[modes].max() for modes, band in zip(spectral.bands, bands, strict=True) if band.live

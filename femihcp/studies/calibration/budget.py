@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femihcp.inverse.constants import covariance_of
+from femihcp.inverse.constants.problem import covariance_of
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.measurements import noise_sd

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 from scipy.interpolate import CubicSpline
 
-from femihcp.inverse.noise import noise_in_time
+from femihcp.instruments.scatter import noise_in_time
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse, suggest
 

@@ -7,21 +7,22 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
-from femihcp.inverse.closed_form import closed_form
-from femihcp.inverse.experiment import Experiment, Solution
-from femihcp.inverse.secant import secant
+from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.published.closed_form import closed_form
+from femihcp.inverse.published.secant import secant
+from femihcp.inverse.solution import Solution
 from femihcp.problem.arrays import Array
 from femihcp.problem.measurements import Noise, noise_sd
 from femihcp.problem.methods import ClosedForm, Secant
 from femihcp.problem.paths import substitute
 from femihcp.problem.quantities import Quantity, Unknown, number
 from femihcp.problem.sensor_studies import Calibration
+from femihcp.results.tables import table
 from femihcp.studies.calibration import traditional
 from femihcp.studies.calibration.bench import Bench
 from femihcp.studies.calibration.gauge import Gauge
 from femihcp.studies.calibration.traditional import Record
 from femihcp.studies.parallel import each
-from femihcp.studies.tables import table
 from femihcp.studies.virtual import FINER
 
 METHODS = ("secant", "closed_form", *traditional.CONSTANTS)

@@ -17,11 +17,11 @@ from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem, end_of, materials_of, start_of
 from femihcp.problem.quantities import Quantity, Uncertain, Unknown, number, variables_of
 from femihcp.problem.sensor_studies import Calibration
+from femihcp.results.outcome import Outcome
 from femihcp.studies import jobs
 from femihcp.studies.calibration.bench import Bench, at_rest, linearised, on_bench
 from femihcp.studies.calibration.methods import Conditions
 from femihcp.studies.nominal import continued, stated_values, with_noise
-from femihcp.studies.outcome import Outcome
 from femihcp.studies.overview import length_scale
 from femihcp.studies.virtual import is_virtual
 

@@ -15,10 +15,10 @@ from femihcp.problem.problem import Problem
 from femihcp.problem.quantities import number
 from femihcp.problem.sensor_studies import Calibration, Sweep
 from femihcp.problem.validation import problem_faults
+from femihcp.results.tables import table
 from femihcp.studies.calibration.bench import Bench, resized
 from femihcp.studies.calibration.budget import Heating, budget_of
 from femihcp.studies.parallel import each
-from femihcp.studies.tables import table
 
 _MOST_POINTS = 200
 

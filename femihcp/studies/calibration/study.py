@@ -13,6 +13,9 @@ from femihcp.problem.errors import raise_if_any, refuse
 from femihcp.problem.problem import Problem
 from femihcp.problem.progress import task
 from femihcp.problem.sensor_studies import Calibration
+from femihcp.results.outcome import Outcome
+from femihcp.results.summary import heading, plain, provenance
+from femihcp.results.tables import table
 from femihcp.studies import jobs
 from femihcp.studies.calibration import setting, sizes
 from femihcp.studies.calibration.bench import Bench, natural_h, tabulated
@@ -20,10 +23,7 @@ from femihcp.studies.calibration.budget import Heating, budget_of, doubtful_inpu
 from femihcp.studies.calibration.gauge import Gauge
 from femihcp.studies.calibration.methods import METHODS, Conditions, compare, steady_flux_error
 from femihcp.studies.nominal import heated_boundary
-from femihcp.studies.outcome import Outcome
 from femihcp.studies.parallel import each
-from femihcp.studies.summary import heading, plain, provenance
-from femihcp.studies.tables import table
 
 #: What `secant` is expected to reach against the truth, and a saved gauge against the full model.
 _SECANT_WITHIN, _GAUGE_WITHIN = 0.01, 0.002

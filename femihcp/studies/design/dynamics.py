@@ -21,10 +21,10 @@ from femihcp.problem.boundaries import Boundary
 from femihcp.problem.errors import refuse
 from femihcp.problem.problem import Problem
 from femihcp.problem.sensor_studies import Design, Reading
+from femihcp.results.outcome import Outcome
+from femihcp.results.tables import table
 from femihcp.studies.design.transfer import MOST_POLES, TOLERANCE, Lags, shortened
-from femihcp.studies.outcome import Outcome
 from femihcp.studies.overview import heating_depth, length_scale
-from femihcp.studies.tables import table
 from femihcp.studies.virtual import FINER
 
 #: For each reading: the power of s, and the unit of the constant that turns it into a flux.

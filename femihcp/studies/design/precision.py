@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from femihcp.inverse.constants import Constants, Fit, covariance_of, identifiability_warnings
+from femihcp.instruments.observations import with_baseline
+from femihcp.inverse.constants.problem import ConstantProblem, Constants, covariance_of, identifiability_warnings
 from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError
@@ -18,11 +19,11 @@ from femihcp.problem.measurements import Map
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem, measurements_of
 from femihcp.problem.sensor_studies import Design
+from femihcp.results.outcome import Outcome
+from femihcp.results.tables import table
 from femihcp.studies.design.sensitivities import Curves, curves_of, peak_of
 from femihcp.studies.nominal import continued, with_measurements
-from femihcp.studies.outcome import Outcome
-from femihcp.studies.tables import table
-from femihcp.studies.virtual import with_baseline, with_record
+from femihcp.studies.virtual import with_record
 
 #: Longer records are thinned, and the readings that are kept weigh for the rest.
 _MOST_ROWS = 4000
@@ -67,7 +68,7 @@ def precision(problem: Problem, values: Constants, boundary: str, settings: Desi
     return Outcome(summary, groups)
 
 
-def _exact_fit(problem: Problem, values: Constants) -> Fit:
+def _exact_fit(problem: Problem, values: Constants) -> ConstantProblem:
     """The fit that `run` would make, about these values and the readings that they give."""
     guessed = {path: replace(unknown, guess=values[path]) for path, unknown in unknowns(problem).items()}
     experiment = Experiment(problem := substitute(problem, guessed))
@@ -80,7 +81,7 @@ def _exact_fit(problem: Problem, values: Constants) -> Fit:
     ready = Experiment(with_measurements(problem, items), experiment.sizing)
     if not ready.largest_rise > 1e-9:
         raise ComputationError("no heat reaches the sensors. Check their places, the times, and the values studied.")
-    fit = Fit(ready)
+    fit = ConstantProblem(ready)
     fit.reweigh(values)
     return fit
 

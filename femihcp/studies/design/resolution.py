@@ -9,21 +9,22 @@ import xarray as xr
 
 from femihcp.geometry.sizing import spacing_of
 from femihcp.inverse.experiment import Experiment, boundary_and_key
-from femihcp.inverse.one_dimensional import classical_fields, obstacle
+from femihcp.inverse.maps.posterior import Jacobian
+from femihcp.inverse.maps.problem import Field, MapProblem
+from femihcp.inverse.maps.spectrum import Spectrum, measure_spectra
 from femihcp.inverse.planning import reference_temperature
-from femihcp.inverse.posterior import Jacobian
-from femihcp.inverse.snapshots import Field, Survey
-from femihcp.inverse.spectrum import Spectrum, measure_spectra
+from femihcp.inverse.published.one_dimensional import classical_fields
+from femihcp.inverse.walls import obstacle
 from femihcp.problem.errors import ComputationError, InputError, refuse
 from femihcp.problem.frames import variables_at
 from femihcp.problem.measurements import Map, Noise, is_snapshot, noise_sd, times_of
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem, end_of, start_of
 from femihcp.problem.quantities import Unknown, evaluate, variables_of
+from femihcp.results.outcome import Outcome
+from femihcp.results.tables import table
 from femihcp.studies.nominal import stated_values
-from femihcp.studies.outcome import Outcome
 from femihcp.studies.overview import one_dimensional_verdict
-from femihcp.studies.tables import table
 from femihcp.studies.virtual import is_virtual, with_readings
 
 #: A feature is resolved when it stands this many standard deviations above the noise.
@@ -44,7 +45,7 @@ def resolution(problem: Problem, contrast: float) -> Outcome:
     experiment.check()
     if not experiment.largest_rise > 1e-9:
         raise ComputationError("no heat reaches the map. Check its place, the time, and the true values.")
-    survey = Survey(experiment)
+    survey = MapProblem(experiment)
     spectra = measure_spectra(Jacobian(survey, survey.sensitivities(survey.first_values()), _TERMS))
     noise = max(float(noise_sd(item.noise or Noise(), experiment.largest_rise)) for item in problem.maps)
     found, groups = {}, {}
@@ -79,7 +80,7 @@ def _last_frame(item: Map, end: float) -> Map:
 
 
 def _finest(
-    survey: Survey, field: Field, spectrum: Spectrum, noise: float, contrast: float
+    survey: MapProblem, field: Field, spectrum: Spectrum, noise: float, contrast: float
 ) -> tuple[dict[str, Any], xr.Dataset]:
     """A feature is half a wave of a ripple. Its rms signal is set against the noise of the mean of its readings."""
     flux = survey.experiment.largest_rise / spectrum.responses[0]
@@ -98,7 +99,7 @@ def _finest(
     return found, table({"width": (widths, "m")}, variables | {"threshold": ("width", threshold, "K")})
 
 
-def _one_dimensional(survey: Survey, field: Field, virtual: bool) -> dict[str, Any]:
+def _one_dimensional(survey: MapProblem, field: Field, virtual: bool) -> dict[str, Any]:
     """Where there is a steady truth the reduction is tried on exact readings; otherwise it is judged by rule."""
     experiment = survey.experiment
     truth, reason = experiment.unknowns[field.path].true, obstacle(experiment.problem)

@@ -10,13 +10,14 @@ from scipy.interpolate import CubicSpline
 from femihcp.conduction.model import Places
 from femihcp.conduction.stepping import merge_times
 from femihcp.geometry.locate import locate
-from femihcp.inverse.constants import Constants, Fit
+from femihcp.instruments.layout import sensor_point
+from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.observations import Observation
+from femihcp.inverse.constants.problem import ConstantProblem, Constants
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.layout import sensor_point
-from femihcp.inverse.observations import Observation
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
-from femihcp.problem.measurements import Noise, Sensor, noise_sd
+from femihcp.problem.measurements import Sensor
 from femihcp.problem.paths import substitute
 from femihcp.problem.problem import Problem
 from femihcp.problem.progress import task
@@ -36,7 +37,7 @@ class Curves:
 
     name: str
     fit: bool
-    noise: Noise
+    noise: NoiseModel
     floor: float
     readings: Array
     elapsed: Array
@@ -50,10 +51,12 @@ class Curves:
         # Every response starts smoothly in √t, though not in t.
         both = CubicSpline(np.sqrt(self.elapsed), np.column_stack([self.rise[:, place], self.scaled[:, place]]))
         found = both(np.sqrt(times))
-        return found[:, 1:] / np.hypot(noise_sd(self.noise, found[:, :1]), self.floor)
+        return found[:, 1:] / np.sqrt(self.noise.with_floor(self.floor).white_variances(found[:, :1]))
 
 
-def curves_of(fit: Fit, values: Constants, boundary: str, horizon: float) -> tuple[list[Curves], dict[str, str]]:
+def curves_of(
+    fit: ConstantProblem, values: Constants, boundary: str, horizon: float
+) -> tuple[list[Curves], dict[str, str]]:
     """The curves of every sensor up to `horizon`, and how the derivative by each unknown was found."""
     source = fit.experiment
     sensors = [item for item in source.observations if isinstance(item.source, Sensor)]
@@ -102,7 +105,7 @@ def _grid(records: list[Array], duration: float, horizon: float) -> Array:
     return merge_times(grid, np.geomspace(duration, horizon, 40)) if horizon > 1.001 * duration else grid
 
 
-def _neighbours(fit: Fit, path: str, value: float) -> tuple[float, float]:
+def _neighbours(fit: ConstantProblem, path: str, value: float) -> tuple[float, float]:
     """A new size means a new mesh, whose own small error a short step would magnify."""
     bounds = fit.ranges[path]
     meshed = bounds.kind.unit in ("m", "rad") and not isinstance(fit.experiment.problem.body, bodies.Wall)
@@ -110,7 +113,7 @@ def _neighbours(fit: Fit, path: str, value: float) -> tuple[float, float]:
     return max(value - step, bounds.low), min(value + step, bounds.high)
 
 
-def _line(fit: Fit, experiment: Experiment, item: Observation, boundary: str) -> tuple[float, Array, Array]:
+def _line(fit: ConstantProblem, experiment: Experiment, item: Observation, boundary: str) -> tuple[float, Array, Array]:
     """The sensor's depth under the heated face, the depths to try on the same normal, and their points.
 
     There are none for a junction, which the gauge fixes, nor for a sensor whose place is itself unknown.

@@ -12,13 +12,13 @@ from femihcp.problem.problem import Problem, end_of, start_of
 from femihcp.problem.progress import task
 from femihcp.problem.quantities import Quantity, Series, number, variables_of
 from femihcp.problem.sensor_studies import Design
+from femihcp.results.outcome import Outcome
+from femihcp.results.summary import heading, plain, provenance
 from femihcp.studies import jobs
 from femihcp.studies.design.dynamics import dynamics
 from femihcp.studies.design.precision import precision
 from femihcp.studies.design.resolution import resolution
 from femihcp.studies.nominal import heated_boundary, stated_values, with_noise
-from femihcp.studies.outcome import Outcome
-from femihcp.studies.summary import heading, plain, provenance
 from femihcp.studies.virtual import is_virtual
 
 #: Unless the case says otherwise, tests up to this many times its own length are considered.

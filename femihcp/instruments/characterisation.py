@@ -1,0 +1,160 @@
+"""From screened readings to an observation that knows its noise: colour, hum, drift, offsets, and what was stated."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from femihcp.instruments import scatter
+from femihcp.instruments.identification import identify_noise
+from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.observations import Observation
+from femihcp.instruments.spatial import correlation_of_movie, noise_of_snapshot
+from femihcp.problem.arrays import Array
+from femihcp.problem.measurements import Map, Noise, noise_sd
+from femihcp.problem.verdict import Doubt
+
+#: Fewer readings than this do not show their noise in time.
+LEAST_TIMES = 12
+#: So many readings of a movie, at so many points at most, stand for all.
+_SAMPLED_VALUES, _SAMPLED_POINTS = 200_000, 256
+#: The prior of a tared offset is this many times the noise, which is as good as flat and still far from rounding.
+WIDE_OFFSET = 100.0
+#: An offset counts when it is this many standard deviations, which chance gives in one record of 15,000.
+_SIGNIFICANT = 4.0
+#: Noise below this share of the rise may be the trace of the signal itself, or lost in the conduction model's error.
+_NEGLIGIBLE = 1e-4
+#: An offset above this share of the rise is more likely a wrong input than a property of the instrument.
+_SUSPECT_OFFSET = 0.05
+
+
+def characterised(item: Observation, level_is_known: bool = True) -> Observation:
+    """`level_is_known` is false where the initial temperature or the instrument's offset is itself an unknown."""
+    stated = item.source.noise
+    if item.source.readings is None:
+        return item.with_noise(NoiseModel(stated.absolute, stated.relative) if stated else NoiseModel())
+    noise, notes = _reconciled(item, _random_noise(item), stated)
+    item = item.with_noise(replace(noise, jumps=item.noise.jumps), *notes)
+    return _with_offsets(item, level_is_known)
+
+
+def with_known_noise(item: Observation, noise: NoiseModel) -> Observation:
+    """For a repeat on nearly the same readings."""
+    return (item.less(item.baseline_offsets()) if noise.tared else item).with_noise(noise)
+
+
+def sampled_points(item: Observation) -> Array:
+    """The records (times, k) of a few of the points that have readings."""
+    record = item.record
+    alive = np.flatnonzero(np.isfinite(record[np.linspace(0, len(record) - 1, 5).astype(int)]).any(axis=0))
+    count = min(len(alive), _SAMPLED_POINTS, max(8, _SAMPLED_VALUES // len(record)))
+    chosen = np.sort(np.random.default_rng(0).choice(alive, count, replace=False))
+    return np.array(record[:, chosen] if record.shape[1] > 1 else record, dtype=float)
+
+
+def _random_noise(item: Observation) -> NoiseModel:
+    """Never less than the readings' rounding makes it, which a quiet baseline or a slow record would hide."""
+    if len(item.record) >= LEAST_TIMES:
+        found = identify_noise(
+            item.record_times,
+            sampled_points(item),
+            baseline=item.quiet,
+            delay=item.heat_path.delay,
+            rise=item.largest_rise,
+            scales=_stated_profile(item),
+        )
+        if isinstance(item.source, Map):
+            found = replace(found, spatial=correlation_of_movie(item.layout, item.record))
+    elif isinstance(item.source, Map):
+        white, spatial = noise_of_snapshot(item.layout, item.values[-1])
+        found = NoiseModel(white, spatial=spatial)
+    else:
+        found = NoiseModel()
+    return found
+
+
+def _stated_profile(item: Observation) -> Array | None:
+    """Where noise is stated as relative: how it varies in time, with an rms of 1."""
+    if not (item.source.noise and item.source.noise.relative):
+        return None
+    rises = np.nan_to_num(sampled_points(item) - np.mean(item.initial))
+    profile = np.sqrt(np.mean(noise_sd(item.source.noise, rises) ** 2, axis=1)) + _NEGLIGIBLE * item.largest_rise
+    return profile / np.sqrt(np.mean(profile**2)) if profile.any() else None
+
+
+def _reconciled(item: Observation, found: NoiseModel, stated: Noise | None) -> tuple[NoiseModel, list[str]]:
+    """A stated noise is a reading's standard deviation. It says nothing of colour, and may be proved too low."""
+    notes = []
+    if stated is not None:
+        rises = np.nan_to_num(sampled_points(item) - np.mean(item.initial)) if stated.relative else 0.0
+        size = float(np.sqrt(np.mean(noise_sd(stated, rises) ** 2)))
+        count = np.isfinite(item.record[:, :: 1 + item.record.shape[1] // _SAMPLED_POINTS]).sum()
+        # Three standard errors of the noise found, and a fifth for the rounding of a stated figure.
+        allowed = size * (1.2 + 4 / math.sqrt(max(count, 1)))
+        if found.absolute > max(allowed, _NEGLIGIBLE * item.largest_rise):
+            notes.append(
+                f"the readings show noise of {found.absolute:.2g} K, more than the {size:.2g} K stated, so the stated "
+                "noise is overruled."
+            )
+        elif found.absolute <= _NEGLIGIBLE * item.largest_rise or found.absolute < size / 2:
+            found = NoiseModel(max(found.white, size) if size else 0.0, spatial=found.spatial)
+        elif found.is_independent:
+            found = found.scaled(size / found.absolute)
+        if stated.relative and found.white:
+            factor = found.white / size
+            found = replace(found, white=factor * stated.absolute, relative=factor * stated.relative)
+    rounding = scatter.noise_of_rounding(item.values, item.step) if item.step else 0.0
+    if rounding > found.white:
+        found = replace(found, white=rounding, averaged=1.0)
+    return found, notes
+
+
+def _with_offsets(item: Observation, level_is_known: bool) -> Observation:
+    """Before the start every point is at its initial temperature, so what it reads beyond that is its offset."""
+    if item.source.tare:
+        return _tared(item)
+    if not (item.quiet and item.fit and level_is_known):
+        return item
+    offsets = item.baseline_offsets()
+    offsets = offsets[np.isfinite(offsets)]
+    if not offsets.size:
+        return item
+    noise = item.noise
+    scatter_of_mean = sd_of_mean(noise, item.record_times[: item.quiet])
+    least = max(item.step, _NEGLIGIBLE * item.largest_rise)
+    # The points of a picture may all flicker together, so their number does not lower this limit.
+    common = float(np.median(offsets))
+    if (noise.absolute or item.source.noise) and abs(common) > max(_SIGNIFICANT * scatter_of_mean, least):
+        return _tared(item.with_noise(noise, _offset_note(common, item.largest_rise)))
+    pattern = offset_sd(offsets, scatter_of_mean) if offsets.size > 1 else 0.0
+    return item.with_noise(replace(noise, offset=pattern)) if pattern > _NEGLIGIBLE * item.largest_rise else item
+
+
+def sd_of_mean(noise: NoiseModel, times: Array) -> float:
+    """Of the random noise, averaged over these times."""
+    # The wander's share hardly depends on how densely it is sampled, so a few hundred times stand for all.
+    wander = NoiseModel(wander=noise.wander).covariance(times[:: 1 + len(times) // 300]).mean()
+    return math.sqrt(noise.white**2 / max(len(times), noise.averaged) + wander)
+
+
+def offset_sd(offsets: Array, scatter_of_each: float) -> float:
+    """The standard deviation of true offsets, from measured ones (k,); zero if the noise alone explains them."""
+    excess = float(np.mean(offsets**2)) - scatter_of_each**2
+    # Two standard errors of the mean square, and a tenth for the error of the noise itself.
+    return math.sqrt(excess) if excess > scatter_of_each**2 * (0.1 + 2 * math.sqrt(2 / offsets.size)) else 0.0
+
+
+def _tared(item: Observation) -> Observation:
+    """Taking the baseline off only centres the offset. It stays an unknown, whose error enters the band."""
+    item = item.less(item.baseline_offsets())
+    wide = WIDE_OFFSET * max(item.noise.absolute, item.noise.white, _NEGLIGIBLE * item.largest_rise)
+    return item.with_noise(replace(item.noise, offset=wide, tared=True))
+
+
+def _offset_note(offset: float, rise: float) -> str:
+    found = (
+        f"at the start it reads {abs(offset):.3g} K {'above' if offset > 0 else 'below'} initial_temperature. That is "
+        "taken as an offset of the instrument, and taken off."
+    )
+    remedy = "Check the unit, start and initial_temperature; set tare = true if they are right."
+    return Doubt(found, remedy) if abs(offset) > _SUSPECT_OFFSET * rise else f"{found} {remedy}"

@@ -1,0 +1,194 @@
+"""Finding the noise model of a record from the record itself, with nothing stated.
+
+Each level of `allan.measure_levels` is the sum of the noise's and the signal's. Conduction damps fast changes, so the
+signal's level falls by at least a known factor from each octave to the next finer one. That sets a ceiling on how much
+of a level can be signal; a baseline has no signal at all. The noise is the simplest candidate that explains the rest:
+white, or white plus one coloured part. Candidates are compared by the likelihood of the levels, each of which is a
+χ² variable (Whittle's approximation).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from femihcp.instruments.allan import Levels, expected_levels, measure_levels, upper_limit
+from femihcp.instruments.noise import NoiseModel, Wander
+from femihcp.problem.arrays import Array, Flags, Indices
+
+#: The roughest flux that is looked for makes steps. The surface's temperature then has a spectrum that falls as f⁻³.
+ROUGHEST = 8.0
+#: A fourth difference lets so much of a slow signal through that no level falls faster than 2⁹, whatever the wall.
+#: A quarter of that leaves room for the scatter of a sparse signal.
+_STEEPEST = 128.0
+#: No candidate describes real noise to better than about 15%, so no level counts for more degrees of freedom.
+_MOST_FREEDOM = 80
+#: Colour has two parameters. Chance alone lowers the deviance by this much in under one record of 400.
+_SIGNIFICANT = 12.0
+#: Colour is no larger than this share of the rise, or this many times the noise between neighbouring readings.
+#: Anything larger is a signal, however much it looks like noise.
+_LARGEST_SHARE, _LARGEST_RATIO = 0.03, 10.0
+#: Colour that is gone within so many readings is stood for by white noise.
+_BRIEF = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """Levels, with the most of each that a signal can account for."""
+
+    sizes: Indices
+    levels: Array
+    freedom: Array
+    ceilings: Array
+
+    def deviance(self, noise: Array) -> Array:
+        """−2 log likelihood of noise levels (..., rows), with the signal that suits them best; zero at a perfect fit.
+
+        Noise and signal can often be traded for each other. A slight charge on the signal settles that for the noise,
+        which is the cautious side.
+        """
+        ratios = self.levels / np.maximum(np.clip(self.levels, noise, noise + self.ceilings), 1e-300)
+        unexplained = np.log(np.clip(self.levels / np.maximum(noise, 1e-300), 1, 4))
+        charge = 0.02 * np.isfinite(self.ceilings) * unexplained
+        return (ratios - 1 - np.log(np.maximum(ratios, 1e-300)) + charge) @ self.freedom
+
+
+@dataclass(frozen=True, eq=False)
+class _Shapes:
+    """Spectra of colour, with the density 1 at zero frequency: their `levels` (shapes, octaves) and `variances`.
+
+    `lengths` are the correlation lengths in readings, and `wandering` marks the Ornstein-Uhlenbeck ones.
+    """
+
+    levels: Array
+    variances: Array
+    lengths: Array
+    wandering: Flags
+
+
+@cache
+def _shapes(octaves: int) -> _Shapes:
+    """AR(1) noise; moving averages and holds; straight lines between slower readings; and Butterworth filters."""
+    frequencies = np.geomspace(2.0 ** -(octaves + 6), 0.5, 150 * (octaves + 5))
+    phases = np.pi * frequencies
+    densities, lengths, wandering = [], [], []
+    for length in 2 ** np.arange(-1, octaves + 2.5, 0.5):
+        kept = math.exp(-1 / length)
+        densities.append((1 - kept) ** 2 / (1 + kept**2 - 2 * kept * np.cos(2 * phases)))
+        lengths.append(length)
+        wandering.append(True)
+    # A filter is believed only if its pass band was seen, so it is no longer than the largest bin.
+    for length in np.unique(np.round(2 ** np.arange(1, min(octaves - 1, 9) + 0.1, 0.25))):
+        average = (np.sin(length * phases) / (length * np.sin(phases))) ** 2
+        filters = [average, average**2, *(1 / (1 + (2 * length * frequencies) ** (2 * order)) for order in (2, 4, 8))]
+        densities += filters
+        lengths += [length] * len(filters)
+        wandering += [False] * len(filters)
+    table = np.array(densities)
+    variances = 2 * (np.trapezoid(table, frequencies) + frequencies[0])
+    levels = expected_levels(2 ** np.arange(octaves), frequencies, table)
+    return _Shapes(levels, variances, np.array(lengths), np.array(wandering))
+
+
+def _ceilings(found: Levels, fall: float, delay: float) -> Array:
+    """`delay` is in readings. A wall damps the power at ω by exp(−√(2 ω delay)), and a bin of n sees ω ≈ 2.6/n."""
+    ceilings = np.full(len(found.sizes), np.inf)
+    limits = found.levels * upper_limit(found.freedom, 0.16)
+    for index in range(len(ceilings) - 2, -1, -1):
+        damping = math.sqrt(2 * 2.6 * delay / found.sizes[index]) * (1 - math.sqrt(0.5))
+        ceilings[index] = min(limits[index + 1], ceilings[index + 1]) / min(fall * math.exp(min(damping, 9)), _STEEPEST)
+    return np.where(found.local, np.inf, ceilings)
+
+
+def _rows_of(found: Levels, ceilings: Array) -> _Rows:
+    freedom = 1 / (1 / found.freedom + 1 / _MOST_FREEDOM)
+    return _Rows(found.sizes, np.minimum(found.levels, found.limits), freedom, ceilings)
+
+
+def _joined(parts: list[_Rows]) -> _Rows:
+    rows = _Rows(*(np.concatenate(columns) for columns in zip(*(vars(part).values() for part in parts), strict=True)))
+    # Readings that repeat exactly, as rounded or filled-in ones do, say nothing of the noise.
+    return _Rows(*(column[rows.levels > 0] for column in vars(rows).values()))
+
+
+def identify_noise(
+    times: Array,
+    records: Array,
+    *,
+    baseline: int = 0,
+    delay: float = 0.0,
+    rise: float = math.inf,
+    fall: float = ROUGHEST,
+    scales: Array | None = None,
+    like: NoiseModel | None = None,
+) -> NoiseModel:
+    """The random noise that some records (times, k) share. They may hold NaN.
+
+    The first `baseline` rows have no signal; give all rows for residuals. The signal's level falls by at least `fall`
+    an octave, and faster within the `delay` that heat takes to the readings. It is at most `rise` in size. `scales`
+    (times,) divide the noise where it is known to vary. The simplest candidate is white, or else a multiple of `like`.
+    """
+    present = np.asarray(np.isfinite(records).any(axis=1))
+    baseline = int(present[:baseline].sum())
+    times = times[present]
+    records = np.asarray(records[present], dtype=float)
+    scales = np.ones(len(times)) if scales is None else scales[present]
+    step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    quiet = measure_levels(times[:baseline], records[:baseline], scales[:baseline])
+    heated = measure_levels(times[baseline:], records[baseline:], scales[baseline:])
+    rows = _joined(
+        [
+            _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes))),
+            _rows_of(heated, _ceilings(heated, fall, delay / step)),
+        ]
+    )
+    if not len(rows.sizes):
+        return NoiseModel()
+    simplest, deviance = _likeliest_multiple(rows, like or NoiseModel(1.0), step)
+    if deviance < _SIGNIFICANT:
+        return simplest
+    finest = float(rows.levels[rows.sizes == rows.sizes.min()].min())
+    coloured, lowered = _likeliest_colour(rows, max((_LARGEST_SHARE * rise) ** 2, _LARGEST_RATIO**2 * finest), step)
+    return coloured if lowered < deviance - _SIGNIFICANT else simplest
+
+
+def _levels_of(noise: NoiseModel, sizes: Indices, step: float) -> Array:
+    """Of the model as it stands, in which filtered noise is white."""
+    frequencies = np.geomspace(0.01 / sizes.max(), 0.5, 1000)
+    density = np.full(len(frequencies), noise.white**2)
+    for term in noise.wander:
+        kept = math.exp(-step / term.time)
+        density += term.sd**2 * (1 - kept**2) / (1 + kept**2 - 2 * kept * np.cos(2 * np.pi * frequencies))
+    return expected_levels(sizes, frequencies, density[None])[0] if noise.wander else np.full(len(sizes), density[0])
+
+
+def _likeliest_multiple(rows: _Rows, noise: NoiseModel, step: float) -> tuple[NoiseModel, float]:
+    """Its level is that of the finest bins, as far as the coarser ones allow."""
+    shape = _levels_of(noise, rows.sizes, step)
+    finest = rows.sizes == rows.sizes.min()
+    usable = finest & (rows.ceilings <= rows.levels) if (finest & (rows.ceilings <= rows.levels)).any() else finest
+    factor = float(np.average((rows.levels / shape)[usable], weights=rows.freedom[usable]))
+    deviances = rows.deviance(factor * np.geomspace(0.25, 2, 25)[:, None] * shape)
+    return noise.scaled(math.sqrt(factor)), float(deviances.min())
+
+
+def _likeliest_colour(rows: _Rows, largest: float, step: float) -> tuple[NoiseModel, float]:
+    """White noise and one coloured part of at most the `largest` variance, by a search of all three on a grid."""
+    octaves = np.log2(rows.sizes).round().astype(int)
+    shapes = _shapes(int(octaves.max()) + 1)
+    levels = shapes.levels[:, octaves]
+    finest = float(rows.levels[octaves == octaves.min()].max())
+    whites = finest * np.append(0.0, np.geomspace(0.02, 1.2, 14))
+    # Each shape is raised until it meets the first level from below, and tried from there down and up a little.
+    touching = np.min(rows.levels * upper_limit(rows.freedom, 0.05) / np.maximum(levels, 1e-300), axis=1)
+    densities = np.minimum(touching[:, None] * np.geomspace(0.15, 2, 20), (largest / shapes.variances)[:, None])
+    deviances = rows.deviance(whites[:, None, None, None] + densities[:, :, None] * levels[:, None, :])
+    which, shape, size = np.unravel_index(deviances.argmin(), deviances.shape)
+    white, density = float(whites[which]), float(densities[shape, size])
+    variance = density * float(shapes.variances[shape])
+    if shapes.wandering[shape] and shapes.lengths[shape] > _BRIEF:
+        found = NoiseModel(math.sqrt(white), wander=(Wander(math.sqrt(variance), float(shapes.lengths[shape]) * step),))
+    else:
+        found = NoiseModel(math.sqrt(white + density), averaged=(white + density) / (white + variance))
+    return found, float(deviances.min())

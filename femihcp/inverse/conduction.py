@@ -1,9 +1,0 @@
-"""Steady maps from a movie, with conduction in every direction."""
-
-from femihcp.inverse.experiment import Experiment, Solution
-from femihcp.inverse.movies.routes import maps_from_movie
-from femihcp.problem.methods import Conduction
-
-
-def conduction(experiment: Experiment, method: Conduction) -> Solution:
-    return maps_from_movie(experiment, method)

@@ -1,0 +1,92 @@
+"""The one search for the weights of the priors: those that maximise the evidence, or marginal likelihood.
+
+In x = log weight, the deviance (−2 log evidence) has the slope  penalty − determined.  So the best weight is the root
+of  log(determined/penalty),  which is MacKay's condition and is nearly straight in x. Secant steps find it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from femihcp.inverse.posterior import Evidence
+from femihcp.problem.arrays import Array, Flags
+
+#: The slope of log(determined/penalty) in x is −1 where the readings fix everything, and nears 0 where they fix
+#: nothing. Secants beyond these limits come from scatter, and the first step takes a slope between them.
+_STEEPEST, _FIRST_SLOPE, _FLATTEST = -1.5, -0.7, -0.1
+#: The longest step in x: a factor of 150 in the weight.
+_LONGEST_STEP = 5.0
+#: Enough to cross any range of weights in the longest steps, and then settle.
+_MOST_STEPS = 30
+#: The step in x of a finite difference: far above rounding, and the root moves by only half of it.
+_DIFFERENCE = 0.1
+#: The spacing in x of a first scan. The deviance has no valley narrower than this.
+_SCAN_SPACING = 4.6
+
+
+class Weights(NamedTuple):
+    """`at_lowest` and `at_highest` say, for each block, that the search ended at that limit."""
+
+    values: Array
+    at_lowest: Flags
+    at_highest: Flags
+    settled: bool
+
+
+class Deviance(NamedTuple):
+    """−2 log evidence, but for a constant: the least objective, plus log det H − log det of the prior's precision."""
+
+    objective: float
+    log_determinants: float
+
+    @property
+    def total(self) -> float:
+        total = self.objective + self.log_determinants
+        return total if math.isfinite(total) else math.inf
+
+
+def maximise_evidence(
+    evidence_at: Callable[[Array], Evidence], start: Array, lowest: Array, highest: Array, tolerance: float = 0.1
+) -> Weights:
+    """The weights (blocks,), to a factor of e^tolerance. They are the last at which `evidence_at` was called."""
+    low, high = np.log(lowest), np.log(highest)
+    here = np.clip(np.log(start), low, high)
+    slope = np.full(len(here), _FIRST_SLOPE)
+    before: tuple[Array, Array] | None = None
+    for left in range(_MOST_STEPS, -1, -1):
+        determined, penalty = evidence_at(np.exp(here))
+        # With next to nothing determined the ratio is rounding, and the weight can only be large.
+        miss = np.log(np.maximum(determined, 0.02) / np.maximum(penalty, 1e-300))
+        reach = np.full(len(here), _LONGEST_STEP)
+        if before is not None:
+            moved = here - before[0]
+            slope = np.divide(miss - before[1], moved, out=slope, where=moved != 0).clip(_STEEPEST, _FLATTEST)
+            # Once the root lies between the last two points, the next stays well between them.
+            reach = np.where((miss * before[1] < 0) & (moved != 0), 0.75 * np.abs(moved), reach)
+        following = np.clip(here - np.clip(miss / slope, -reach, reach), low, high)
+        settled = bool(np.abs(following - here).max() < tolerance)
+        if settled or not left:
+            break
+        before = here, miss
+        here = following
+    return Weights(np.exp(here), here < low + tolerance, here > high - tolerance, settled)
+
+
+def evidence_from_deviance(deviance_at: Callable[[Array], Deviance], weights: Array) -> Evidence:
+    """For a solver that gives the deviance cheaply: its two terms have the slopes `penalty` and −`determined` in x."""
+    here = np.array(deviance_at(weights))
+    steps = np.exp(_DIFFERENCE * np.eye(len(weights)))
+    slopes = np.array([np.array(deviance_at(weights * step)) - here for step in steps]) / _DIFFERENCE
+    return Evidence(-slopes[:, 1], slopes[:, 0])
+
+
+def scanned_start(deviance_at: Callable[[Array], Deviance], lowest: Array, highest: Array) -> Array:
+    """The best of a coarse scan of each weight in turn, so that the search starts in the deepest valley."""
+    weights = np.sqrt(lowest) * np.sqrt(highest)
+    for index, (low, high) in enumerate(zip(lowest, highest, strict=True)):
+        tried = np.tile(weights, (2 + int(math.log(high / low) / _SCAN_SPACING), 1))
+        tried[:, index] = np.geomspace(high, low, len(tried))
+        weights = min(tried, key=lambda trial: deviance_at(trial).total)
+    return weights

@@ -1,0 +1,172 @@
+"""What the routes share: the unknown boundary, one clock, and the form of their answer."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from femihcp.conduction.elements import ElementModel
+from femihcp.conduction.model import Laws, Places
+from femihcp.conduction.separable import SeparableWall, separable_wall
+from femihcp.instruments.observations import Observation
+from femihcp.inverse.experiment import Experiment, boundary_and_key, nearest_times
+from femihcp.inverse.walls import regions_under, wall_under
+from femihcp.problem import bodies
+from femihcp.problem.arrays import Array
+from femihcp.problem.boundaries import Boundary
+from femihcp.problem.formula import SPACE, Variables
+from femihcp.problem.measurements import Map
+from femihcp.problem.paths import substitute, walk
+from femihcp.problem.problem import Problem
+from femihcp.problem.quantities import Quantity, number, variables_of
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceMovie:
+    """A quantity (times, nodes) on one boundary, linear between its times."""
+
+    times: Array
+    values: Array
+    variables = frozenset({"surface", "t"})
+
+    def __call__(self, variables: Variables) -> Any:
+        place = np.interp(variables["t"], self.times, np.arange(len(self.times)))
+        before = min(int(place), len(self.times) - 2)
+        return variables["surface"] @ (
+            (before + 1 - place) * self.values[before] + (place - before) * self.values[before + 1]
+        )
+
+
+@dataclass
+class SurfaceFields:
+    """Net flux, its standard deviation and the wall temperature (times, points) of the unknown boundary."""
+
+    flux: Array
+    sd: Array | None
+    wall: Array | None
+
+
+@dataclass
+class MovieSolution:
+    """`at_points` is at the lead map's points and `at_nodes` at the boundary's nodes, both on the problem's clock.
+
+    `fitted` is by each observation's path. `power` is the net heat flow through the boundary, `elsewhere` the rest
+    that enters the body, and `stored` its energy; on a 2D body they are per metre. `final` is the body's last field.
+    """
+
+    route: str
+    at_points: SurfaceFields
+    at_nodes: SurfaceFields | None = None
+    fitted: dict[str, Array] = field(default_factory=dict)
+    seen: Array | None = None
+    seen_nodes: Array | None = None
+    final: Array | None = None
+    power: Array | None = None
+    elsewhere: Array | None = None
+    stored: Array | None = None
+    converged: bool = True
+    iterations: int = 0
+    tuning: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneWall:
+    """The plane wall under the lead map. `base` is (times, 2): its reading and its face without the unknown flux."""
+
+    experiment: Experiment
+    heated: str
+    wall: SeparableWall
+    base: Array
+
+
+class MovieProblem:
+    """`lead` is the map that lends its points to the results. `times` open at the start."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment = experiment
+        self.boundary = boundary_and_key(next(iter(experiment.unknowns)))[0]
+        self.maps = [item for item in experiment.observations if isinstance(item.source, Map)]
+        self.lead = next((item for item in self.maps if map_of(item).boundary == self.boundary), self.maps[0])
+        self.times = experiment.grid(self.maps)
+        self.floor = max(ElementModel.accuracy * experiment.largest_rise, 1e-9)
+
+    def rows(self, observation: Observation) -> Any:
+        """Where an observation's times are on the clock; a slice where it can be, which copies nothing."""
+        rows = nearest_times(self.times, observation.times)
+        return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+
+    def noise(self, observation: Observation) -> float:
+        """One figure for all of a map's readings, since its points are filtered together."""
+        return float(
+            np.hypot(
+                np.hypot(observation.noise.absolute, observation.noise.relative * observation.largest_rise / 2),
+                self.floor,
+            )
+        )
+
+    def laws(self, flux: Quantity | None = None, temperature: Quantity | None = None) -> Laws:
+        """The known laws, with this in place of the whole of the unknown boundary's."""
+        laws = self.experiment.nominal.boundaries
+        return {
+            **laws,
+            self.boundary: Boundary(
+                flux, temperature=temperature, surface_resistance=laws[self.boundary].surface_resistance
+            ),
+        }
+
+    @cached_property
+    def model(self) -> ElementModel:
+        return self.experiment.elements(self.experiment.nominal)
+
+    @cached_property
+    def station(self) -> Places:
+        """The boundary's points nearest to the lead map's."""
+        source, layout = map_of(self.lead), self.lead.layout
+        if source.boundary == self.boundary:
+            return Places(layout.points, self.boundary, 0.0, layout.found)
+        body = self.experiment.nominal.body
+        if isinstance(body, bodies.Block) and {source.boundary, self.boundary} == {"front", "back"}:
+            depth = bodies.total_thickness(body) if self.boundary == "back" else 0.0
+            return Places(np.column_stack([layout.points[:, :-1], np.full(len(layout.points), depth)]), self.boundary)
+        return Places(self.model.probe(Places(layout.points, self.boundary)).points, self.boundary)
+
+    def plate(self, finest: float | None = None) -> PlaneWall:
+        """`finest` is the largest wavenumber that the wall must resolve."""
+        nominal, source = self.experiment.nominal, map_of(self.lead)
+        layered = isinstance(nominal.body, bodies.Block)
+        under = {} if layered else dict(regions_under(self.experiment, self.boundary, self.station.points))
+        known = replace(nominal, boundaries=self.laws(0.0), start=self.experiment.start)
+        opposite, region = source.boundary != self.boundary, max(under, key=lambda name: len(under[name]), default="")
+        wall = _uniform(wall_under(known, self.boundary, region, number(source.depth), self.times, opposite), self.lead)
+        experiment = Experiment(wall)
+        slowest = min(diffusivity for _, diffusivity in experiment.sizing.diffusivities)
+        shortest = min(float(np.quantile(np.diff(self.times), 0.1)), 1 / (slowest * finest**2) if finest else np.inf)
+        experiment.sizing = replace(experiment.sizing, shortest=float(shortest), heated=tuple(wall.boundaries))
+        experiment.work, heated = self.experiment.work, self.boundary if layered else "front"
+        model, reading = experiment.elements(wall), experiment.places(experiment.observations[0], wall)
+        face = Places(model.space.points[model.space.face(heated).nodes], heated)
+        base = np.hstack(model.solve(wall.boundaries, self.times, [reading, face]).temperatures)
+        return PlaneWall(
+            experiment, heated, separable_wall(wall, model, wall.boundaries, heated, reading, self.times), base
+        )
+
+
+def map_of(observation: Observation) -> Map:
+    assert isinstance(observation.source, Map)
+    return observation.source
+
+
+def _uniform(wall: Problem, lead: Observation) -> Problem:
+    """Whatever varies along the surface is left out of the plane wall, which then serves only as a filter."""
+    varying = [path for path, _, quantity in walk(wall) if variables_of(quantity) & SPACE - {"depth"}]
+    laws = {
+        name: law for name, law in wall.boundaries.items() if not any(f"boundaries.{name}." in path for path in varying)
+    }
+    level = float(np.mean(lead.initial))
+    changes = {
+        path: level if path == "body.initial_temperature" else None for path in varying if path.startswith("body")
+    }
+    return substitute(replace(wall, boundaries=laws), changes)

@@ -1,0 +1,1 @@
+"""The methods of the papers, to be read beside them."""

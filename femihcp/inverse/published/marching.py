@@ -1,0 +1,171 @@
+"""From a sensor's temperature to the surface by differences: explicit steps behind it, then cell by cell outward.
+
+Each node i balances  C(T) dT/dt = Q[i−1] − Q[i] + loads,  where Q[i] = k(mean T) shape (T[i] − T[i+1]). Behind the
+sensor that gives the next temperature. Before it the temperatures are known, and it gives Q[i−1] and so T[i−1].
+"""
+
+import math
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+from femihcp.inverse.published.chain import Chain, on_nodes
+from femihcp.problem.arrays import Array, Indices
+from femihcp.problem.errors import ComputationError, refuse
+from femihcp.problem.materials import capacity_at, conductivity_at
+
+_MOST_NODE_STEPS = 3e8
+_TABLE_ROWS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Marched:
+    """The net flux from the half cell's balance, the same from the slope of the profile, and the wall temperature."""
+
+    flux: Array
+    lagrange: Array
+    wall: Array
+    steps: int
+
+
+class March:
+    """For sensor temperatures at the even `times`, which stay within the `temperatures` given."""
+
+    def __init__(self, chain: Chain, times: Array, temperatures: Array, fourier: float) -> None:
+        self.chain, self.times, self.fourier = chain, times, fourier
+        self._loads, self._imposed, self._initial = chain.loads(times), chain.imposed(times), chain.initial
+        seen = np.concatenate([temperatures, self._initial, [] if self._imposed is None else self._imposed])
+        margin = 2 * np.ptp(seen) + 1
+        self._rows = np.linspace(max(seen.min() - margin, 0.1), seen.max() + margin, _TABLE_ROWS)
+        self._conductivity, self._capacity = (
+            np.array([self._table(law(material, self._rows), seen) for material in chain.materials])
+            for law in (conductivity_at, capacity_at)
+        )
+        self._refuse_endless(float(np.median(seen)))
+
+    def _table(self, values: Array, seen: Array) -> Array:
+        """A property that fails far from the readings is held there, since noisy trial surfaces may reach so far."""
+        values = np.nan_to_num(values + 0.0 * self._rows)
+        inside = np.interp(seen, self._rows, values)
+        if inside.min() <= 0 and values.any():
+            raise ComputationError(
+                f"a conductivity or heat capacity is not positive everywhere from {seen.min():.0f} to "
+                f"{seen.max():.0f} K, which the readings span. Give a table that covers the test."
+            )
+        return values.clip(0.01 * inside.min())
+
+    def _refuse_endless(self, temperature: float) -> None:
+        chain, row = self.chain, np.searchsorted(self._rows, temperature)
+        stored = on_nodes(chain.volumes * self._capacity[chain.kinds, row, None]) + chain.capacities
+        links = chain.shapes * self._conductivity[chain.kinds, row]
+        rates = (on_nodes(np.column_stack([links, links])) + self._loads[1].max(axis=0))[chain.sensor + 1 :]
+        fastest = float((rates / stored[chain.sensor + 1 :]).max(initial=0))
+        steps = (self.times[-1] - self.times[0]) * fastest / (2 * self.fourier)
+        if steps * len(rates) > _MOST_NODE_STEPS:
+            rule = f"its explicit scheme would need {steps:.2g} steps to stay stable in a thin layer behind the sensor"
+            remedy = "Give that layer as a contact_capacity and contact_resistance, or use tikhonov."
+            raise refuse(rule, remedy, key="method.name", value="direct")
+
+    def _property(self, table: Array, link: int, temperature: Array) -> Array:
+        return np.interp(temperature, self._rows, table[self.chain.kinds[link]])
+
+    def _stored(self, node: int, temperature: Array) -> Array:
+        chain = self.chain
+        halves = [(link, side) for link, side in ((node, 0), (node - 1, 1)) if 0 <= link < len(chain.kinds)]
+        lent = (chain.volumes[link, side] * self._property(self._capacity, link, temperature) for link, side in halves)
+        return sum(lent, chain.capacities[node] + 0 * temperature)
+
+    def _conductance(self, link: int, near: Array, far: Array) -> Array:
+        return self.chain.shapes[link] * self._property(self._conductivity, link, (near + far) / 2)
+
+    def __call__(self, sensor: Array) -> Marched:
+        chain, node = self.chain, self.chain.sensor
+        ends = np.column_stack([sensor] if self._imposed is None else [sensor, self._imposed])
+        links = (chain.shapes, chain.volumes, chain.kinds, chain.capacities)
+        tables = (self._rows, self._conductivity, self._capacity)
+        behind, steps = _explicit(self.times, ends, self._initial, node, *links, *tables, self._loads, self.fourier)
+        profile = [sensor, *behind.T]
+        flow = self._conductance(node, sensor, profile[1]) * (sensor - profile[1]) if len(profile) > 1 else 0 * sensor
+        for index in range(node, -1, -1):
+            here, (gained, convection, radiance) = profile[0], self._loads[:, :, index]
+            rate = np.gradient(here, self.times[1] - self.times[0], edge_order=2)
+            flow = flow + self._stored(index, here) * rate - (gained - convection * here - radiance * here**4)
+            if index:
+                outer = here
+                for _ in range(4):
+                    outer = here + flow / self._conductance(index - 1, outer, here)
+                profile.insert(0, outer)
+        return Marched(flow, self._lagrange(profile), profile[0], steps)
+
+    def _lagrange(self, profile: list[Array]) -> Array:
+        """−k ∂T/∂x of the polynomial through the first nodes of the first layer."""
+        chain = self.chain
+        links = np.flatnonzero(chain.kinds == 0)[:2]
+        nodes = range(links[0], links[-1] + 2)
+        depths = chain.depths[list(nodes)]
+        weights = np.linalg.inv(np.vander(depths / depths[-1], increasing=True))[1] / depths[-1]
+        slope = weights @ np.array([profile[node] for node in nodes])
+        return -self._property(self._conductivity, links[0], profile[links[0]]) * slope
+
+
+@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+def _looked_up(table: Array, kind: int, position: float) -> float:
+    position = min(max(position, 0.0), table.shape[1] - 1.001)
+    row = int(position)
+    return table[kind, row] + (position - row) * (table[kind, row + 1] - table[kind, row])
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _explicit(
+    times: Array,
+    ends: Array,
+    initial: Array,
+    sensor: int,
+    shapes: Array,
+    volumes: Array,
+    kinds: Indices,
+    capacities: Array,
+    rows: Array,
+    conductivity: Array,
+    capacity: Array,
+    loads: Array,
+    fourier: float,
+) -> tuple[Array, int]:
+    """The two nodes behind the sensor at each time, and the steps taken. `ends` are the imposed temperatures."""
+    size, state, rates = len(initial), initial.copy(), np.zeros(len(initial))
+    last, scale, steps = size - ends.shape[1], 1 / (rows[1] - rows[0]), 0
+    found = np.zeros((len(times), min(2, size - 1 - sensor)))
+    links, span = np.zeros(size), times[1] - times[0]
+    for index in range(len(times)):
+        for column in range(found.shape[1]):
+            found[index, column] = state[sensor + 1 + column]
+        share = 0.0
+        while share < 1 - 1e-9 and index < len(times) - 1:
+            for link in range(sensor, size - 1):
+                mean = ((state[link] + state[link + 1]) / 2 - rows[0]) * scale
+                links[link] = shapes[link] * _looked_up(conductivity, kinds[link], mean)
+            fastest = 1e-300
+            for node in range(sensor + 1, last + 1):
+                here, position = state[node], (state[node] - rows[0]) * scale
+                stored = capacities[node] + volumes[node - 1, 1] * _looked_up(capacity, kinds[node - 1], position)
+                flow = links[node - 1] * (state[node - 1] - here)
+                if node < size - 1:
+                    stored += volumes[node, 0] * _looked_up(capacity, kinds[node], position)
+                    flow += links[node] * (state[node + 1] - here)
+                for row, weight in ((index, 1 - share), (index + 1, share)):
+                    flow += weight * (
+                        loads[0, row, node] - (loads[1, row, node] + loads[2, row, node] * here**3) * here
+                    )
+                lost = loads[1, index, node] + 4 * loads[2, index, node] * here**3
+                rates[node] = flow / stored
+                fastest = max(fastest, (links[node - 1] + links[node] + lost) / stored)
+            # On an even grid the limit 2 Fo/fastest is the familiar Fo h²/α; it is kept anew at every step.
+            part = (1 - share) / max(1, math.ceil((1 - share) * span * fastest / (2 * fourier)))
+            for node in range(sensor + 1, last + 1):
+                state[node] += part * span * rates[node]
+            share, steps = share + part, steps + 1
+            state[sensor] = ends[index, 0] + share * (ends[index + 1, 0] - ends[index, 0])
+            if last < size - 1:
+                state[-1] = ends[index, 1] + share * (ends[index + 1, 1] - ends[index, 1])
+    return found, steps

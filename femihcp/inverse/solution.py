@@ -1,0 +1,72 @@
+"""What an estimator gives back, and what a repeat may take over from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from femihcp.conduction.loads import SurfaceField
+from femihcp.instruments.noise import NoiseModel
+from femihcp.problem.arrays import Array
+from femihcp.problem.formula import Variables
+from femihcp.problem.quantities import Quantity
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What a method chose from the readings, such as its smoothing. Each method has a subclass with its own fields."""
+
+
+Own = TypeVar("Own", bound=Tuning)
+
+
+@dataclass(frozen=True, eq=False)
+class Reuse:
+    """What an estimate takes over from one of nearly the same problem. Each part can be given without the others.
+
+    `start` holds values to iterate from, by path. `tuning` and `noise` (by each observation's path) are kept as they
+    are, not found again. Without `band`, no standard deviations are worked out.
+    """
+
+    start: Mapping[str, Quantity] | None = None
+    tuning: Tuning | None = None
+    noise: Mapping[str, NoiseModel] = field(default_factory=dict)
+    band: bool = True
+
+    def tuning_as(self, kind: type[Own]) -> Own | None:
+        if self.tuning is not None and not isinstance(self.tuning, kind):
+            raise TypeError(f"{type(self.tuning).__name__} is not the tuning of this method")
+        return self.tuning
+
+
+@dataclass
+class Solution:
+    """What an estimator found, by the path of each unknown.
+
+    `noise` is the noise of each observation, where the fit knows it better than the readings alone. `details` go into
+    the summary. `extras` are further fields to store beside an unknown's own, by (its path, their name). `shares` are
+    the standard deviations that each input causes. A warning that is a `Doubt` bears on the verdict.
+    """
+
+    values: dict[str, Quantity]
+    sd: dict[str, Quantity]
+    converged: bool = True
+    iterations: int = 0
+    noise: dict[str, NoiseModel] = field(default_factory=dict)
+    tuning: Any = None
+    details: dict[str, Any] = field(default_factory=dict)
+    extras: dict[tuple[str, str], Quantity] = field(default_factory=dict)
+    shares: dict[str, dict[str, Quantity]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class PointField(SurfaceField):
+    """Nodal values, with the exact ones at the points of the map that they came from."""
+
+    at_points: Array
+    points: Array
+
+    def __call__(self, variables: Variables) -> Array:
+        if variables.get("map_points") is self.points:
+            return self.at_points
+        return variables["surface"] @ self.values

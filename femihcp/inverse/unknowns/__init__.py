@@ -1,0 +1,1 @@
+"""The unknowns as blocks of one vector, each with its prior."""

@@ -1,0 +1,180 @@
+"""Reasons to distrust a result, whatever the method."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from femihcp.conduction.elements import ElementModel
+from femihcp.geometry.build import diffusivities_under
+from femihcp.geometry.mesh import heights_under
+from femihcp.inverse.experiment import Experiment
+from femihcp.instruments.scatter import neighbour_correlation
+from femihcp.instruments.observations import Observation
+from femihcp.problem import bodies
+from femihcp.problem.arrays import Array
+from femihcp.problem.boundaries import terms
+from femihcp.problem.frames import variables_at
+from femihcp.problem.library import BUILT_IN
+from femihcp.problem.materials import capacity_at
+from femihcp.problem.materials import conductivity_at
+from femihcp.problem.measurements import Sensor
+from femihcp.problem.problem import Problem
+from femihcp.problem.problem import materials_of
+from femihcp.problem.quantities import Formula
+from femihcp.problem.quantities import Table
+from femihcp.problem.quantities import evaluate
+from femihcp.problem.quantities import number
+
+#: A misfit below this share of the rise may be the model's own discretisation, and is no cause for alarm.
+_NEGLIGIBLE = 1.5e-3
+
+
+def misfit_warnings(observation: Observation, fitted: Array, noise: float, rise: float) -> Iterator[str]:
+    """`noise` is the rms standard deviation of the readings."""
+    step = max(1, fitted.size // 4_000_000) if len(fitted) > 1 and fitted.shape[1] > 1 else 1
+    residuals = observation.values[:, ::step] - fitted[:, ::step]
+    count = int(np.isfinite(residuals).sum())
+    size = float(np.sqrt(np.nanmean(residuals**2))) if count else 0.0
+    if size < max(_NEGLIGIBLE * rise, 0.4 * observation.step):
+        return
+    advice = "Check the unit, the initial temperature, the start time, the properties, the places and the laws."
+    alike = neighbour_correlation(residuals, observation.layout.points[::step])
+    if not observation.fit:
+        if size > max(3 * noise, 0.05 * observation.largest_rise):
+            yield f"The model misses {observation.label}, which it was not fitted to, by {size:.3g} K rms. {advice}"
+    elif size > noise * (2 + 3 / np.sqrt(count)):
+        yield (
+            f"The model does not fit {observation.label}: the residuals are {size:.3g} K rms, against noise of "
+            f"{noise:.3g} K. {advice}"
+        )
+    elif alike > max(0.5, 4 / np.sqrt(count)):
+        yield (
+            f"The model does not fit {observation.label}: its residuals are patterned (neighbours correlate by "
+            f"{alike:.2f}), so the band is too narrow. {advice}"
+        )
+
+
+def reading_warnings(observation: Observation, start: float) -> Iterator[str]:
+    """What is doubtful in the readings themselves, before any fit."""
+    yield from (f"{observation.label}: {note}" for note in observation.notes)
+    yield from camera_warnings(observation)
+    if observation.source.readings is None:
+        return
+    noise = observation.noise.absolute
+    if observation.step > 0.01 * observation.largest_rise:
+        yield (
+            f"The readings of {observation.label} are rounded to {observation.step:.2g} K, "
+            f"so their noise is taken as {noise:.2g} K."
+        )
+
+
+def material_warnings(known: Problem, temperature: float) -> Iterator[str]:
+    """Properties that no solid has, as when g/cm3 or kJ/kg/K is given as a bare number."""
+    names = bodies.region_materials(known.body)
+    for region, material in materials_of(known).items():
+        conductivity, capacity = conductivity_at(material, temperature), capacity_at(material, temperature)
+        if (conductivity > 0.1 and capacity < 2e4) or capacity > 2e7 or conductivity > 3e3:
+            yield (
+                f'The material "{names[region]}" has a conductivity of {conductivity:.3g} W/m/K and a heat capacity of '
+                f"{capacity:.3g} J/m3/K, unlike any usual solid. A bare number is SI: check the units."
+            )
+
+
+def meridian_warnings(observation: Observation, fitted: Array, noise: float) -> Iterator[str]:
+    """On a body of revolution, whether the residuals vary round the axis."""
+    if (azimuth := observation.layout.azimuth) is None or not (valid := observation.valid[-1]).any():
+        return
+    residuals, angles = (observation.values[-1] - fitted[-1])[valid], azimuth[valid]
+    design = np.column_stack([np.ones_like(angles), *(f(n * angles) for n in (1, 2) for f in (np.cos, np.sin))])
+    swing = float(np.std(design @ np.linalg.lstsq(design, residuals)[0]))
+    if swing > max(6 * noise / np.sqrt(len(angles)), 0.3 * noise, 3e-3 * observation.largest_rise):
+        yield (
+            f"The residuals of {observation.label} vary round the axis by {swing:.3g} K rms, as they do at incidence. "
+            "The result is a mean over the meridians; set axisymmetric = false for the 3D body."
+        )
+
+
+def camera_warnings(observation: Observation) -> Iterator[str]:
+    pinhole, camera = observation.layout.pinhole, getattr(observation.source, "camera", None)
+    if pinhole is None or camera is None:
+        return
+    if pinhole.mirrored and camera.mirrored is None:
+        yield (
+            f"The picture of {observation.label} is mirrored, and is used so. If it was not taken in a mirror, row and "
+            "column are swapped in the marks, or an axis is reversed. Set mirrored = true to confirm it."
+        )
+    if (pinhole.error or 0) > 1.5:
+        yield f"The camera of {observation.label} misses its marks by {pinhole.error:.2g} pixels rms. Check the marks."
+
+
+def range_warnings(
+    known: Problem, ranges: Mapping[str, tuple[float, float]], walls: Mapping[str, Array]
+) -> Iterator[str]:
+    """Tables, and built-in materials, used beyond their temperatures."""
+    seen = np.concatenate([[np.nanmin(wall), np.nanmax(wall)] for wall in walls.values()]) if walls else None
+    names = bodies.region_materials(known.body)
+    for region, material in materials_of(known).items():
+        reached = ranges.get(region) or (None if seen is None else (seen.min(), seen.max()))
+        tables = {key: table.temperatures[[0, -1]] for key, table in vars(material).items() if isinstance(table, Table)}
+        if names[region] not in known.materials:
+            yield from _beyond(f'The built-in material "{names[region]}"', BUILT_IN[names[region]].valid, reached)
+        else:
+            for key, ends in tables.items():
+                yield from _beyond(f"The table of materials.{names[region]}.{key}", tuple(ends), reached)
+    for name, wall in walls.items():
+        for key, table in terms(known.boundaries[name]).items() if name in known.boundaries else ():
+            if isinstance(table, Table):
+                covered = tuple(table.temperatures[[0, -1]])
+                yield from _beyond(
+                    f"The table of boundaries.{name}.{key}", covered, (float(np.nanmin(wall)), float(np.nanmax(wall)))
+                )
+
+
+def _beyond(what: str, covered: tuple[float, ...], reached: tuple[float, float] | None) -> Iterator[str]:
+    # Quadratic elements undershoot a little ahead of a front.
+    if reached and max(covered[0] - reached[0], reached[1] - covered[1]) > 0.01 * (reached[1] - reached[0]) + 0.5:
+        yield (
+            f"{what} covers {covered[0]:.0f} to {covered[1]:.0f} K, but the test goes from {reached[0]:.0f} to "
+            f"{reached[1]:.0f} K. It is held constant beyond its ends."
+        )
+
+
+def mesh_warnings(experiment: Experiment, known: Problem, model: ElementModel) -> Iterator[str]:
+    mesh, sizing, space = model.space.mesh, experiment.sizing, model.space
+    if mesh.dimension == 1:
+        return
+    if isinstance(known.body, bodies.MeshBody) and not 2e-4 < mesh.extent < 5:
+        yield f"The mesh is {mesh.extent:.3g} m across. Check length_unit."
+    for name in sizing.heated:
+        depths = np.sqrt(np.array(diffusivities_under(mesh, name, sizing)) * sizing.shortest)
+        if (ratio := float(np.median(heights_under(mesh, mesh.boundaries[name]) / depths))) > 1.5:
+            yield (
+                f'The elements under "{name}" are {ratio:.2g} times as thick as the heating depth, so its temperature '
+                "may be wrong by a percent or more. Use a finer mesh there."
+            )
+        face = space.face(name)
+        for key, term in terms(known.boundaries[name]).items():
+            if isinstance(term, Formula) and not term.variables & {"t", "T"}:
+                exact = evaluate(term, face.variables) + 0 * face.patch.weights
+                nodal = evaluate(term, variables_at(known.body, space.points[face.nodes])) + 0.0 * face.nodes
+                if np.abs(face.variables["surface"] @ nodal - exact).max() > 0.1 * np.abs(exact).max():
+                    yield f"The formula of boundaries.{name}.{key} has detail finer than the mesh. Set [mesh] size."
+
+
+def layer_warnings(known: Problem) -> Iterator[str]:
+    body = known.body
+    if not isinstance(body, bodies.Layered):
+        return
+    joints = np.cumsum([number(layer.thickness) for layer in body.layers])
+    for sensor in known.sensors:
+        for layer, joint in zip(body.layers, joints, strict=True):
+            if number(layer.contact_resistance) and np.isclose(_depth(sensor), joint, rtol=1e-9, atol=0):
+                yield f'Sensor "{sensor.name}" is exactly at a contact resistance, and is read on its front side.'
+    if isinstance(body, bodies.Rod) and (side := known.boundaries.get("side")) and isinstance(side.h, int | float):
+        lowest = min(float(evaluate(part.conductivity, {"T": 300.0})) for part in materials_of(known).values())
+        if (biot := side.h * number(body.diameter) / 2 / lowest) > 0.1:
+            yield f"The rod's side Biot number is {biot:.2g}: its sections are not at one temperature, as 1D assumes."
+
+
+def _depth(sensor: Sensor) -> float:
+    return number(sensor.position[-1] if sensor.position else sensor.depth)

@@ -1,0 +1,88 @@
+"""The fields of one boundary at a station."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.solution import Solution
+from femihcp.inverse.experiment import boundary_and_key
+from femihcp.problem import boundaries
+from femihcp.problem.arrays import Array
+from femihcp.problem.boundaries import Boundary
+from femihcp.problem.output import FIELDS
+from femihcp.problem.output import Output
+from femihcp.problem.quantities import Quantity
+from femihcp.problem.quantities import evaluate
+
+UNITS = {
+    **dict.fromkeys(("flux", "net_flux", "cold_wall_flux"), "W/m2"),
+    **dict.fromkeys(("wall_temperature", "fluid_temperature", "temperature", "surroundings"), "K"),
+    **dict.fromkeys(("emissivity", "seen", "determined", "stanton", "nusselt", "flux_ratio"), "1"),
+    "h": "W/m2/K",
+    "surface_resistance": "m2 K/W",
+}
+
+
+def stem(name: str) -> str:
+    """The field that a name such as "flux_sd" belongs to."""
+    return max((known for known in UNITS if f"{name}_".startswith(f"{known}_")), key=len, default=name)
+
+
+def estimated_fields(experiment: Experiment, solution: Solution, name: str) -> dict[str, tuple[Quantity, str]]:
+    """Each unknown of a boundary with its band, truth and extras, and the unknown's extent."""
+    found: dict[str, tuple[Quantity, str]] = {}
+    for path, unknown in experiment.unknowns.items():
+        boundary, key = boundary_and_key(path)
+        if path.startswith("boundaries.") and boundary == name:
+            parts = {key: solution.values[path], f"{key}_sd": solution.sd.get(path), f"{key}_true": unknown.true}
+            parts |= {extra: quantity for (owner, extra), quantity in solution.extras.items() if owner == path}
+            found |= {field: (part, unknown.estimate) for field, part in parts.items() if part is not None}
+    return found
+
+
+def law_fields(law: Boundary, variables: Mapping[str, Any], initial: Array, flux: Array | None) -> dict[str, Array]:
+    """What follows from the law and the wall temperature T (times, points); `flux` is given where T is imposed."""
+    found = {
+        "net_flux": boundaries.net_flux(law, variables) if flux is None else flux,
+        "wall_temperature": variables["T"],
+    }
+    if law.h is not None:
+        found["cold_wall_flux"] = evaluate(law.h, variables) * (evaluate(law.fluid_temperature, variables) - initial)
+    return found
+
+
+def normalised_fields(
+    output: Output, law: Boundary, variables: Mapping[str, Any], fields: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Stanton and Nusselt numbers and the flux ratio, with bands where what they scale has one."""
+    found: dict[str, Array] = {}
+    net, net_sd = fields["net_flux"], fields.get("flux_sd")
+    if "h_sd" in fields:
+        net_sd = fields["h_sd"] * np.abs(boundaries.gain(law, "h", variables))
+    if output.reference_flux:
+        found |= _scaled("flux_ratio", net, net_sd, 1 / output.reference_flux)
+    factors = {}
+    if stanton := output.stanton:
+        factors["stanton"] = (
+            1 / (stanton.density * stanton.velocity * stanton.specific_heat),
+            stanton.recovery_temperature,
+        )
+    if nusselt := output.nusselt:
+        factors["nusselt"] = nusselt.length / nusselt.conductivity, nusselt.recovery_temperature
+    for name, (factor, recovery) in factors.items():
+        if recovery is not None:
+            drive = recovery - variables["T"]
+            found |= _scaled(name, net, net_sd, factor / np.where(drive == 0, np.nan, drive))
+        elif law.h is not None:
+            found |= _scaled(name, evaluate(law.h, variables), fields.get("h_sd"), factor)
+    return found
+
+
+def _scaled(name: str, values: Array, sd: Array | None, factor: Any) -> dict[str, Array]:
+    return {name: values * factor} | ({} if sd is None else {f"{name}_sd": sd * np.abs(factor)})
+
+
+def is_wanted(name: str, output: Output) -> bool:
+    return output.fields is None or stem(name) in output.fields or stem(name) not in FIELDS

@@ -1,0 +1,68 @@
+"""The headline figures of an estimated field."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.experiment import boundary_and_key
+from femihcp.problem.arrays import Array
+from femihcp.problem.spill import frame_batches
+
+_COMPARED_UP_TO = 20_000_000
+
+
+def field_summaries(experiment: Experiment, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
+    """For each estimated field: its peak, where that is, and how far the truth and the 1D answer are from it."""
+    found: dict[str, Any] = {}
+    for path, unknown in experiment.unknowns.items():
+        name, key = boundary_and_key(path)
+        if unknown.estimate == "constant" or key not in (data := groups[f"boundaries/{name}"]):
+            continue
+        flags = [data[flag].values > 0 for flag in ("seen", "determined") if flag in data]
+        trusted = np.logical_and.reduce(flags) if flags and np.logical_and.reduce(flags).any() else None
+        values = data[key].values if trusted is None else np.where(trusted, data[key].values, np.nan)
+        peak = _point(data, key, _largest(values))
+        found[path] = {"extent": unknown.estimate, "unit": data[key].attrs["units"], "peak": float(peak[key])}
+        found[path] |= {"sd": float(peak.get(f"{key}_sd", np.nan)), "at": _place(peak)}
+        step = 1 + values.size // _COMPARED_UP_TO
+        for suffix, label in (("_true", "against_truth"), ("_1d", "one_dimensional")):
+            if (
+                key + suffix in data
+                and np.isfinite(difference := data[key + suffix].values[::step] - values[::step]).any()
+            ):
+                worst, other = (
+                    _largest(difference),
+                    np.where(np.isfinite(difference), data[key + suffix].values[::step], np.nan),
+                )
+                other_peak = float(other[_largest(other)])
+                # Over its own peak, an estimate with a false spike would seem the closer to the truth.
+                scale = abs(other_peak if suffix == "_true" and other_peak else float(peak[key])) or np.nan
+                found[path][label] = {
+                    "rms": float(np.sqrt(np.nanmean(difference**2))) / scale,
+                    "largest": abs(float(difference[worst])) / scale,
+                    "at": _place(_point(data, key, (worst[0] * step, *worst[1:]))),
+                    "peak": other_peak,
+                }
+    return found
+
+
+def _largest(values: Array) -> tuple[int, ...]:
+    """The index of the largest magnitude, found without copying a whole movie."""
+    batches = list(frame_batches(values.shape))
+    sizes = [
+        max(np.fmax.reduce(values[batch], axis=None), -np.fmin.reduce(values[batch], axis=None)) for batch in batches
+    ]
+    batch = batches[int(np.argmax(np.nan_to_num(sizes)))]
+    first, *rest = np.unravel_index(np.argmax(np.nan_to_num(np.abs(values[batch]), nan=-1)), values[batch].shape)
+    return (int(first) + batch.start, *map(int, rest))
+
+
+def _point(data: xr.Dataset, key: str, index: tuple[int, ...]) -> xr.Dataset:
+    return data.isel(dict(zip(data[key].dims, index, strict=True)))
+
+
+def _place(point: xr.Dataset) -> dict[str, float]:
+    return {str(name): float(value) for name, value in point.coords.items() if value.size == 1}

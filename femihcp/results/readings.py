@@ -1,0 +1,100 @@
+"""Readings beside the model's: their datasets, their figures of fit, and what is doubtful in them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from femihcp.inverse.experiment import Experiment
+from femihcp.instruments.observations import Observation
+from femihcp.inverse.planning import reference_temperature
+from femihcp.instruments.noise import NoiseModel
+from femihcp.problem.arrays import Array
+from femihcp.problem.measurements import Map
+from femihcp.problem.measurements import Sensor
+from femihcp.problem.measurements import is_snapshot
+from femihcp.problem.spill import frame_batches
+from femihcp.results import doubts
+from femihcp.results.datasets import dataset
+from femihcp.instruments.observations import with_baseline
+
+
+def group_of(item: Observation) -> str:
+    return f"sensors/{item.source.name}" if isinstance(item.source, Sensor) else item.path.replace(".", "/")
+
+
+class Fits:
+    """`fitted` holds the model's readings by each observation's path, and `noises` any that the fit itself measured."""
+
+    def __init__(
+        self, experiment: Experiment, fitted: Mapping[str, Array], noises: Mapping[str, NoiseModel] | None = None
+    ) -> None:
+        self.experiment, self.fitted, self._noises = experiment, fitted, noises or {}
+
+    def noise(self, item: Observation) -> float:
+        """The rms standard deviation of an observation's readings."""
+        if item.path in self._noises or not item.noise.relative:
+            return self._noises.get(item.path, item.noise).absolute
+        return float(np.sqrt(np.mean(item.sd(self.fitted.get(item.path), 0.0) ** 2)))
+
+    def dataset(self, item: Observation, more: Mapping[str, Array] | None = None) -> xr.Dataset:
+        fields = {"measured": item.record, "fitted": with_baseline(item, self.fitted[item.path]), **(more or {})}
+        source, snapshot = item.source, is_snapshot(item.source)
+        found = dataset(
+            self.experiment.nominal.body, item.layout, float(item.times[0]) if snapshot else item.record_times, fields
+        )
+        found.attrs = {"boundary": source.boundary} if isinstance(source, Map) else {"fit": int(item.fit)}
+        if isinstance(source, Map) and source.camera is not None and source.readings is not None:
+            picture = source.readings if snapshot else source.readings[len(item.record) - 1]
+            found["picture"] = (item.layout.axes, picture, {"units": "K"})
+        return found
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of each observation under "readings", and the residual and noise of all that were fitted."""
+        each = {group_of(item): self._figures(item) for item in self.experiment.observations}
+        used = [figures for figures in each.values() if figures["fit"] and figures["readings"]]
+        counts, found = [figures["readings"] for figures in used], dict[str, Any](readings=each)
+        for key in ("residual", "noise"):
+            known = used and all(figures[key] is not None for figures in used)
+            found[key] = np.sqrt(np.average([figures[key] ** 2 for figures in used], weights=counts)) if known else None
+        return found
+
+    def _figures(self, item: Observation) -> dict[str, Any]:
+        missing = int(np.count_nonzero(np.isnan(item.values[item.incomplete])))
+        found: dict[str, Any] = {"readings": item.values.size - missing, "missing": missing, "fit": item.fit}
+        if found["readings"]:
+            found |= {
+                "residual": None,
+                "noise": self.noise(item),
+                "noise_is": "stated" if item.source.noise else "estimated",
+            }
+            if (fitted := self.fitted.get(item.path)) is not None:
+                squares = sum(
+                    np.nansum((item.values[batch] - fitted[batch]) ** 2, dtype=float)
+                    for batch in frame_batches(fitted.shape)
+                )
+                found["residual"] = np.sqrt(squares / found["readings"])
+        if (pinhole := item.layout.pinhole) is not None:
+            camera = found["camera"] = {**vars(pinhole), "mirrored": pinhole.mirrored}
+            camera["reprojection_error"] = camera.pop("error")
+            if (marks := getattr(item.source, "camera").marks) is not None:  # noqa: B009
+                camera["marks"] = marks.tolist()
+        return found
+
+    def warnings(self) -> Iterator[str]:
+        experiment = self.experiment
+        yield from experiment.problem.source.warnings
+        yield from doubts.material_warnings(experiment.nominal, reference_temperature(experiment.nominal))
+        for item in experiment.observations:
+            yield from doubts.reading_warnings(item, experiment.start)
+            if (
+                experiment.unknowns
+                and item.fit
+                and not (item.source.noise or self.noise(item))
+                and item.values.size < 30
+            ):
+                yield f"{item.label} has too few readings to measure their noise, so the band is wrong. State noise."
+            if experiment.unknowns and (fitted := self.fitted.get(item.path)) is not None:
+                yield from doubts.misfit_warnings(item, fitted, self.noise(item), experiment.largest_rise)
+                yield from doubts.meridian_warnings(item, fitted, self.noise(item))
