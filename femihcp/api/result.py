@@ -11,6 +11,8 @@ from femihcp.files import results
 from femihcp.files.folder import staged
 from femihcp.problem.errors import refuse, suggest
 from femihcp.problem.progress import task
+from femihcp.problem.verdict import Verdict
+from femihcp.results.verdict import verdict_of
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,15 @@ class Result:
     @property
     def converged(self) -> bool:
         return bool(self.summary["converged"])
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """Whether the answer is "sound", "doubtful" (the truth may lie outside the band) or "failed".
+
+        `summary["verdict_reasons"]` says why, and `summary["remedy"]` what to try first. A result that was saved
+        before there were verdicts has None, unless it failed to converge.
+        """
+        return verdict_of(self.summary)
 
     @property
     def warnings(self) -> list[str]:

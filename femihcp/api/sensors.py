@@ -11,6 +11,7 @@ from femihcp.files.folder import staged
 from femihcp.problem.errors import refuse, suggest
 from femihcp.problem.problem import Problem
 from femihcp.results.outcome import Outcome
+from femihcp.results.verdict import with_verdict
 from femihcp.studies.calibration import study as calibration_study
 from femihcp.studies.calibration.gauge import Gauge
 from femihcp.studies.design import study as design_study
@@ -21,7 +22,7 @@ class CalibrationResult(Result):
     """A result with the `gauge` that was calibrated, which is saved beside it as gauge.json."""
 
     def __init__(self, outcome: Outcome, gauge: Gauge) -> None:
-        super().__init__(outcome.summary, outcome.groups)
+        super().__init__(with_verdict(outcome.summary), outcome.groups)
         self.gauge = gauge
 
     def save(self, folder: str | Path, report: bool = True) -> None:
@@ -33,7 +34,7 @@ class CalibrationResult(Result):
 def design(problem: Problem) -> Result:
     """What a test will be able to tell: sensitivities, expected errors, a map's resolution, the dynamic response."""
     outcome = design_study.design(problem)
-    return Result(outcome.summary, outcome.groups)
+    return Result(with_verdict(outcome.summary), outcome.groups)
 
 
 def calibrate(problem: Problem) -> CalibrationResult:

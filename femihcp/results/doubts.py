@@ -7,23 +7,19 @@ import numpy as np
 from femihcp.conduction.elements import ElementModel
 from femihcp.geometry.build import diffusivities_under
 from femihcp.geometry.mesh import heights_under
-from femihcp.inverse.experiment import Experiment
-from femihcp.instruments.scatter import neighbour_correlation
 from femihcp.instruments.observations import Observation
+from femihcp.instruments.scatter import neighbour_correlation
+from femihcp.inverse.experiment import Experiment
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import terms
 from femihcp.problem.frames import variables_at
 from femihcp.problem.library import BUILT_IN
-from femihcp.problem.materials import capacity_at
-from femihcp.problem.materials import conductivity_at
+from femihcp.problem.materials import capacity_at, conductivity_at
 from femihcp.problem.measurements import Sensor
-from femihcp.problem.problem import Problem
-from femihcp.problem.problem import materials_of
-from femihcp.problem.quantities import Formula
-from femihcp.problem.quantities import Table
-from femihcp.problem.quantities import evaluate
-from femihcp.problem.quantities import number
+from femihcp.problem.problem import Problem, materials_of
+from femihcp.problem.quantities import Formula, Table, evaluate, number
+from femihcp.results.verdict import prefixed
 
 #: A misfit below this share of the rise may be the model's own discretisation, and is no cause for alarm.
 _NEGLIGIBLE = 1.5e-3
@@ -56,7 +52,7 @@ def misfit_warnings(observation: Observation, fitted: Array, noise: float, rise:
 
 def reading_warnings(observation: Observation, start: float) -> Iterator[str]:
     """What is doubtful in the readings themselves, before any fit."""
-    yield from (f"{observation.label}: {note}" for note in observation.notes)
+    yield from (prefixed(f"{observation.label}: ", note) for note in observation.notes)
     yield from camera_warnings(observation)
     if observation.source.readings is None:
         return

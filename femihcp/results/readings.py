@@ -1,23 +1,28 @@
 """Readings beside the model's: their datasets, their figures of fit, and what is doubtful in them."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from femihcp.inverse.experiment import Experiment
-from femihcp.instruments.observations import Observation
-from femihcp.inverse.planning import reference_temperature
 from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.observations import Observation, with_baseline
+from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.planning import reference_temperature
 from femihcp.problem.arrays import Array
-from femihcp.problem.measurements import Map
-from femihcp.problem.measurements import Sensor
-from femihcp.problem.measurements import is_snapshot
+from femihcp.problem.measurements import Map, Sensor, is_snapshot, noise_sd
 from femihcp.problem.spill import frame_batches
 from femihcp.results import doubts
 from femihcp.results.datasets import dataset
-from femihcp.instruments.observations import with_baseline
+
+#: So many values of a movie stand for all.
+_SAMPLED = 2_000_000
+#: Noise is called "stated" up to this factor over the stated figure, which people round, plus this share of the rise,
+#: which is the conduction model's own error.
+_STATED_WITHIN = 1.2
+_MODEL_ERROR = 1e-4
 
 
 def group_of(item: Observation) -> str:
@@ -34,9 +39,22 @@ class Fits:
 
     def noise(self, item: Observation) -> float:
         """The rms standard deviation of an observation's readings."""
-        if item.path in self._noises or not item.noise.relative:
-            return self._noises.get(item.path, item.noise).absolute
-        return float(np.sqrt(np.mean(item.sd(self.fitted.get(item.path), 0.0) ** 2)))
+        model = self.noise_model(item)
+        return math.hypot(model.absolute, model.relative * self._rms_rise(item) if model.relative else 0.0)
+
+    def noise_model(self, item: Observation) -> NoiseModel:
+        return self._noises.get(item.path, item.noise)
+
+    def _rms_rise(self, item: Observation) -> float:
+        values = self.fitted.get(item.path, item.values)
+        step = 1 + values.size // _SAMPLED
+        return float(np.sqrt(np.mean(np.nan_to_num(values[::step] - item.initial) ** 2)))
+
+    def _is_as_stated(self, item: Observation) -> bool:
+        if (stated := item.source.noise) is None:
+            return False
+        size = float(noise_sd(stated, self._rms_rise(item) if stated.relative else 0.0))
+        return self.noise(item) <= _STATED_WITHIN * size + _MODEL_ERROR * item.largest_rise
 
     def dataset(self, item: Observation, more: Mapping[str, Array] | None = None) -> xr.Dataset:
         fields = {"measured": item.record, "fitted": with_baseline(item, self.fitted[item.path]), **(more or {})}
@@ -67,7 +85,8 @@ class Fits:
             found |= {
                 "residual": None,
                 "noise": self.noise(item),
-                "noise_is": "stated" if item.source.noise else "estimated",
+                "noise_is": "stated" if self._is_as_stated(item) else "estimated",
+                "noise_found": self.noise_model(item).in_words(),
             }
             if (fitted := self.fitted.get(item.path)) is not None:
                 squares = sum(

@@ -26,6 +26,7 @@ from femihcp.results.outcome import Assembly, Outcome
 from femihcp.results.peaks import field_summaries
 from femihcp.results.readings import group_of
 from femihcp.results.summary import heading, plain, provenance
+from femihcp.results.verdict import not_converged, with_verdict
 from femihcp.studies.budget import add_budget, uncertain_inputs
 from femihcp.studies.virtual import noisy_record, truth_of, with_readings
 
@@ -60,9 +61,7 @@ def estimate(problem: Problem, method: Method | None = None) -> Outcome:
         outcome = (_movie if choice.extent_of(problem) == "movie" else _estimated)(experiment, method)
     summary = outcome.summary
     if not summary["converged"]:
-        summary["warnings"].insert(
-            0, f"NOT CONVERGED after {summary['iterations']} iterations: this is only what was reached."
-        )
+        summary["warnings"].insert(0, not_converged(summary["iterations"]))
     return _completed(
         outcome, experiment, {**heading(problem, "estimate"), "method": method.name, "method_options": method}, began
     )
@@ -185,4 +184,4 @@ def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any]
         **provenance(experiment.problem),
         "seconds": time.perf_counter() - began,
     }
-    return Outcome(plain(summary), outcome.groups)
+    return Outcome(plain(with_verdict(summary)), outcome.groups)
