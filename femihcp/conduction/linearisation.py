@@ -1,6 +1,7 @@
 """How readings change with boundary histories, as a small state-space model about a forward solution."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from femihcp.conduction.loads import Load, Loads
 from femihcp.conduction.model import Laws, Places, StateSpace
 from femihcp.conduction.recursion import modal_state_space
 from femihcp.conduction.resolvent import Modes, Pencil
-from femihcp.conduction.sdirk import GAMMA
+from femihcp.conduction.sdirk import GAMMA, sdirk_step
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array, Sparse
 
@@ -101,7 +102,8 @@ def _responses(mass: Array, stiffness: Array, gains: Array, steps: Array, pieces
     def between(values: Array, share: float) -> Array:
         return values[:-1] + share * (values[1:] - values[:-1])
 
-    def stage(stored: Array, share: float) -> tuple[Array, Array]:
+    def stage(piece: int, stored: Array, share_of_piece: float) -> tuple[Array, Array]:
+        share = (piece + share_of_piece) / pieces
         right, driven = stored.copy(), step * between(gains, share)
         right[:, :, size:] += np.concatenate([(1 - share) * driven, share * driven], axis=2)
         held = between(mass, share)
@@ -111,6 +113,5 @@ def _responses(mass: Array, stiffness: Array, gains: Array, steps: Array, pieces
     # Columns: the response to the state, to the input before, and to the input after.
     energy = np.concatenate([mass[:-1], np.zeros((len(steps), size, 2 * count))], axis=2)
     for piece in range(pieces):
-        _, inner = stage(energy, (piece + GAMMA) / pieces)
-        state, energy = stage(energy + (1 - GAMMA) / GAMMA * (inner - energy), (piece + 1) / pieces)
+        state, energy = sdirk_step(energy, partial(stage, piece))
     return state

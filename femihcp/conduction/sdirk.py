@@ -27,3 +27,12 @@ def sdirk_step(energy: Array, stage: Callable[[Array, float], tuple[State, Array
     """
     _, inner = stage(energy, GAMMA)
     return stage(energy + CARRIED * (inner - energy), 1.0)
+
+
+def transposed_sdirk_step(by_energy: Array, stage: Callable[[Array, float], Array]) -> Array:
+    """The transpose of a linear step: from a derivative by the energy after the step, to that by the energy before.
+
+    `stage(by_energy, share)` is the transpose of that stage, and returns the derivative by its `stored`.
+    """
+    by_stored = stage(by_energy, 1.0)
+    return (1 - CARRIED) * by_stored + stage(CARRIED * by_stored, GAMMA)

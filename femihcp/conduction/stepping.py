@@ -1,8 +1,4 @@
-"""Time steps for any law and any properties.
-
-The scheme is the two-stage SDIRK of order two. It is L-stable, so it does not ring after a step in flux as
-Crank-Nicolson does, and both stages share one matrix.
-"""
+"""Time steps for any law and any properties: Newton's method in each stage, and halving where the steps are long."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +8,7 @@ import numpy as np
 
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Work
-from femihcp.conduction.sdirk import GAMMA
+from femihcp.conduction.sdirk import GAMMA, sdirk_step
 from femihcp.conduction.solvers import Solve, factorize
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError, refuse
@@ -37,6 +33,10 @@ class State:
     rate: Array
     integral: Array
     reaction: Array
+
+
+class _StageError(Exception):
+    """Newton's method did not converge in one stage of a step."""
 
 
 class Stepper:
@@ -122,16 +122,25 @@ class Stepper:
         return self._advance(middle, end, wanted, level + 1)
 
     def _step(self, state: State, end: float) -> tuple[State, float] | None:
-        step, before = end - state.time, state.temperature
-        inner = self._stage(before + GAMMA * step * state.rate, state.energy, state.time + GAMMA * step, GAMMA * step)
-        if inner is None:
+        """The next state and its second difference in time, or None if the step is too long to converge."""
+        step = end - state.time
+        before = state.temperature
+        guesses = [before + GAMMA * step * state.rate]
+
+        def stage(stored: Array, share: float) -> tuple[tuple[Array, Array], Array]:
+            found = self._stage(guesses[-1].copy(), stored, end - (1 - share) * step, GAMMA * step)
+            if found is None:
+                raise _StageError
+            if share < 1:
+                guesses[:] = found, before + (found - before) / share
+            return (found, stored), self.space.energy(found)
+
+        try:
+            (after, stored), energy = sdirk_step(state.energy, stage)
+        except _StageError:
             return None
-        stored = state.energy + (1 - GAMMA) / GAMMA * (self.space.energy(inner) - state.energy)
-        straight = before + (inner - before) / GAMMA
-        after = self._stage(straight.copy(), stored, end, GAMMA * step)
-        if after is None:
-            return None
-        energy, reaction = self.space.energy(after), state.reaction
+        inner, straight = guesses
+        reaction = state.reaction
         if self.loads.imposed:
             reaction = (energy - stored) / (GAMMA * step) + self.space.conduction(after) - self.loads.total(after, end)
         integral = state.integral + step * ((1 - GAMMA) * inner + GAMMA * after)

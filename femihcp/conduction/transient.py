@@ -1,6 +1,7 @@
 """The linear response of a record to loads that vary in time, and its adjoint, by the forward model's own scheme."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -8,10 +9,8 @@ from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Laws
 from femihcp.conduction.resolvent import Pencil
-from femihcp.conduction.sdirk import GAMMA
+from femihcp.conduction.sdirk import GAMMA, sdirk_step, transposed_sdirk_step
 from femihcp.problem.arrays import Array, Sparse
-
-_CARRIED = (1 - GAMMA) / GAMMA
 
 
 def rounded_steps(times: Array) -> Array:
@@ -40,29 +39,42 @@ class TransientSensitivity:
 
     def march(self, inputs: Array) -> Iterator[Array]:
         """The readings at each time."""
-        mass, before = self._pencil.mass, self._spread @ inputs[0]
+
+        def stage(step: float, before: Array, after: Array, stored: Array, share: float) -> tuple[Array, Array]:
+            load = after if share == 1 else before + share * (after - before)
+            state = self._pencil.solver(step)(stored + step * load)
+            return state, self._pencil.mass @ state
+
+        before = self._spread @ inputs[0]
         energy = np.zeros_like(before)
         yield self._reader @ energy
         for step, given in zip(self._steps, inputs[1:], strict=True):
-            solve, after = self._pencil.solver(step), self._spread @ given
-            inner = mass @ solve(energy + step * (before + GAMMA * (after - before)))
-            state = solve(energy + _CARRIED * (inner - energy) + step * after)
-            energy, before = mass @ state, after
+            after = self._spread @ given
+            state, energy = sdirk_step(energy, partial(stage, step, before, after))
+            before = after
             yield self._reader @ state
 
     def apply(self, inputs: Array) -> Array:
         return np.array(list(self.march(inputs)))
 
     def transpose(self, weights: Array) -> Array:
-        """(times, readings) → (times, inputs)."""
-        mass, found = self._pencil.mass, np.zeros((len(weights), self._spread.shape[1]))
-        by_energy = np.zeros(mass.shape[0])
-        for index in range(len(self._steps), 0, -1):
+        """(times, readings) → (times, inputs), with any further axis of cases."""
+        found = np.zeros((len(weights), self._spread.shape[1], *weights.shape[2:]))
+        gather = self._spread.T
+        unread = self._reader.T
+
+        def stage(index: int, by_energy: Array, share: float) -> Array:
             step = self._steps[index - 1]
-            solve = self._pencil.solver(step)
-            late = solve(mass @ by_energy + weights[index] @ self._reader)
-            early = solve(_CARRIED * (mass @ late))
-            by_energy = (1 - _CARRIED) * late + early
-            found[index] += step * ((late + GAMMA * early) @ self._spread)
-            found[index - 1] += step * (1 - GAMMA) * (early @ self._spread)
+            by_state = self._pencil.mass @ by_energy
+            if share == 1:
+                by_state += unread @ weights[index]
+            by_stored = self._pencil.solver(step)(by_state)
+            by_input = step * (gather @ by_stored)
+            found[index] += share * by_input
+            found[index - 1] += (1 - share) * by_input
+            return by_stored
+
+        by_energy = np.zeros((self._pencil.mass.shape[0], *weights.shape[2:]))
+        for index in range(len(self._steps), 0, -1):
+            by_energy = transposed_sdirk_step(by_energy, partial(stage, index))
         return found

@@ -5,10 +5,12 @@ equations there. Temperatures taken as straight between frames miss the flux aft
 under each node misses it alike and knows its own answer, so the difference is added back.
 """
 
+from functools import partial
+
 import numpy as np
 
 from femihcp.conduction.model import Work
-from femihcp.conduction.sdirk import GAMMA
+from femihcp.conduction.sdirk import GAMMA, sdirk_step
 from femihcp.conduction.separable import SeparableWall
 from femihcp.conduction.solvers import factorize
 from femihcp.inverse.movies.balance import replay
@@ -32,16 +34,17 @@ def _plate_reactions(wall: SeparableWall, rises: Array) -> Array:
     energy: Array = np.zeros((len(mass), rises.shape[1]))
     found, inverses = np.zeros_like(rises), dict[float, Array]()
 
-    def stage(stored: Array, imposed: Array, step: float) -> tuple[Array, Array]:
+    def stage(index: int, step: float, stored: Array, share: float) -> tuple[Array, Array]:
         if step not in inverses:
             inverses[step] = np.linalg.inv(mass + step * wall.stiffness)
-        free, pushed = inverses[step] @ stored, step * inverses[step] @ wall.load
+        free = inverses[step] @ stored
+        pushed = step * inverses[step] @ wall.load
+        imposed = rises[index - 1] + share * (rises[index] - rises[index - 1])
         flux = (imposed - face @ free) / (face @ pushed)
-        return mass @ (free + np.outer(pushed, flux)), flux
+        return flux, mass @ (free + np.outer(pushed, flux))
 
     for index, step in enumerate(GAMMA * np.diff(wall.times), 1):
-        inner, _ = stage(energy, rises[index - 1] + GAMMA * (rises[index] - rises[index - 1]), step)
-        energy, found[index] = stage(energy + (1 - GAMMA) / GAMMA * (inner - energy), rises[index], step)
+        found[index], energy = sdirk_step(energy, partial(stage, index, step))
     return found
 
 

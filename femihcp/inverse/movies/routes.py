@@ -1,7 +1,8 @@
 """Choosing a route, and running it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,19 @@ from femihcp.inverse.movies import adjoint, imposed, separable
 from femihcp.inverse.movies.pointwise import pointwise
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
 from femihcp.inverse.movies.steady import steady_maps
-from femihcp.inverse.solution import Solution
+from femihcp.inverse.solution import Reuse, Solution, Tuning
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
 from femihcp.problem.limits import require_memory
 from femihcp.problem.methods import Conduction, Method
+
+
+@dataclass(frozen=True, eq=False)
+class MovieTuning(Tuning):
+    """The route that a movie took, and that route's `own` tuning."""
+
+    route: str
+    own: Any
 
 
 def route_of(problem: MovieProblem, method: Method) -> str:
@@ -25,30 +34,28 @@ def route_of(problem: MovieProblem, method: Method) -> str:
     return method.route
 
 
-def reduce_movie(
-    problem: MovieProblem, method: Method, with_temperatures: bool = True, earlier: MovieSolution | None = None
-) -> MovieSolution:
-    """With an `earlier` reduction of nearly the same readings, its route and tuning are kept and no band is made."""
-    tuning = earlier.tuning if earlier else {}
-    route = tuning.get("route") or route_of(problem, method)
+def reduce_movie(problem: MovieProblem, method: Method, with_temperatures: bool = True) -> MovieSolution:
+    """The solution's `tuning` is a `MovieTuning`. In the experiment's `reuse` it keeps route and smoothing."""
+    kept = problem.experiment.reuse.tuning_as(MovieTuning)
+    route = kept.route if kept else route_of(problem, method)
+    own = kept.own if kept else None
     if route == "pointwise":
-        reduction = pointwise(problem, with_temperatures, tuning.get("prior"))
+        solution = pointwise(problem, with_temperatures, own)
     elif route == "separable":
-        reduction = separable.separable(problem, with_temperatures, tuning.get("bands"))
+        solution = separable.separable(problem, with_temperatures, own)
     else:
         values = sum(item.values.size for item in problem.maps)
         require_memory(
             80.0 * values, f"{values:.3g} readings on a mesh", "Bin the pixels, or narrow start and end.", "maps"
         )
         limit = method.max_iterations if isinstance(method, Conduction) else 0
-        reduction = (
-            imposed.seen(problem, tuning.get("fit"))
-            if route == "seen"
-            else adjoint.hidden(problem, limit, tuning.get("variances"))
-        )
-        _to_points(problem, reduction)
-    reduction.tuning["route"] = route
-    return reduction
+        solution = imposed.seen(problem, own) if route == "seen" else adjoint.hidden(problem, limit, own)
+        _to_points(problem, solution)
+    found: Any = solution.tuning
+    if isinstance(found, dict):
+        (found,) = found.values()
+    solution.tuning = MovieTuning(route, found)  # type: ignore[assignment]
+    return solution
 
 
 def _to_points(problem: MovieProblem, reduction: MovieSolution) -> None:
@@ -74,8 +81,8 @@ def maps_from_movie(experiment: Experiment, method: Method) -> Solution:
             for item, values in zip(experiment.observations, readings, strict=True)
         ]
         with checkpoints.scope(f"repeat-{next(repeats)}"):
-            return reduce_movie(
-                MovieProblem(experiment.with_observations(observations)), method, earlier=reduction
-            ).at_points
+            repeat = experiment.with_observations(observations)
+            repeat.reuse = Reuse(tuning=reduction.tuning, band=False)  # type: ignore[arg-type]
+            return reduce_movie(MovieProblem(repeat), method).at_points
 
     return steady_maps(problem, reduction, again)
