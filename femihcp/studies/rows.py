@@ -12,6 +12,10 @@ class Row:
     value: float
     tolerance: float
 
+    @classmethod
+    def between(cls, name: str, value: float, low: float, high: float) -> "Row":
+        return cls(f"{name} ({low:g} to {high:g})", (low + high) / 2, value, (high - low) / 2)
+
     @property
     def holds(self) -> bool:
         return bool(abs(self.value - self.reference) <= self.tolerance)

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from femihcp.api.validation import cylinder, forward, inverse
+from femihcp.api.validation.trial.scoring import trial
 from femihcp.files.folder import staged
 from femihcp.report.page import Page, Section, Table, write_page
 from femihcp.results.summary import plain, versions
@@ -35,7 +36,9 @@ def validate(full: bool, measured: Path | None) -> Iterator[tuple[str, list[Row]
     groups: dict[str, Callable[[], Iterable[Row]]] = {name: partial(group, full) for name, group in GROUPS.items()}
     for case in inverse.measured_cases(measured) if measured else ():
         groups[f"Measured: {case.relative_to(measured or '')}"] = partial(inverse.measured, case.absolute())
-    return zip(groups, each(_rows, list(groups.values()), "validation", long=True), strict=True)
+    yield from zip(groups, each(_rows, list(groups.values()), "validation", long=True), strict=True)
+    # It comes last and by itself, so that its seeds are spread over all the workers.
+    yield "The seeded trial", list(trial(full))
 
 
 def cells(row: Row) -> tuple[str, ...]:
