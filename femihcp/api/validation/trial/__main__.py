@@ -1,6 +1,7 @@
 """python -m femihcp.api.validation.trial 7 20-39: one line for each of these seeds, then the trial's rows."""
 
 import argparse
+import sys
 
 from femihcp.api.validation.trial.scoring import rows_of, score
 
@@ -16,9 +17,10 @@ def main() -> None:
     scores = []
     for seed in (seed for seeds in parser.parse_args().seeds for seed in seeds):
         scores.append(score(seed))
-        print(scores[-1], flush=True)
+        sys.stdout.write(f"{scores[-1]}\n")
+        sys.stdout.flush()
     for row in rows_of(scores):
-        print(f"{'holds' if row.holds else 'MISS '} {row.name}: {row.value:.3g}")
+        sys.stdout.write(f"{'holds' if row.holds else 'MISS '} {row.name}: {row.value:.3g}\n")
 
 
 if __name__ == "__main__":

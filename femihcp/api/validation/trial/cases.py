@@ -107,7 +107,7 @@ def _settings(recording: Recording) -> tuple[dict[str, Any], list[str]]:
 
 
 def _described(wall: ExactWall, duration: float) -> str:
-    layers = " on ".join(f"{slab.thickness * 1e3:.2g} mm {slab.name}" for slab in wall.slabs)
+    layers = " on ".join(f"{slab.thickness * 1e3:.3g} mm {slab.name}" for slab in wall.slabs)
     return f"{layers}{', cooled' if wall.back_h else ''}, {duration:.2g} s"
 
 
