@@ -12,12 +12,21 @@ from femihcp.files.readers import pick, pick_coordinate, read_points
 from femihcp.files.readers.data import Frames, Options
 from femihcp.files.schema import Read
 from femihcp.files.sensors import Times, even_times, refuse_unused
-from femihcp.files.signals import Stored, finished, read_column_name, scaled, to_kelvin
+from femihcp.files.signals import (
+    Stored,
+    corrections,
+    finished,
+    is_in_doubt,
+    read_column_name,
+    scaled,
+    to_kelvin,
+    virtual_corrections,
+)
 from femihcp.geometry.registration import displacement, shifted_back
 from femihcp.problem.arrays import Array
 from femihcp.problem.camera import Camera
 from femihcp.problem.errors import refuse
-from femihcp.problem.kinds import Depth, Kind, Offset, Size
+from femihcp.problem.kinds import BlurWidth, Depth, Kind, Offset, Size
 from femihcp.problem.measurements import Map
 from femihcp.problem.spill import frame_batches, movie_array
 
@@ -85,22 +94,20 @@ class MapEntry(Stored):
     reference: str | None = None
     dark: str | None = None
     registration: Registration | None = None
+    blur: BlurWidth | None = None
 
 
 def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -> Map:
     """`line` says that the body is 2D, so that a matrix is (frame, point)."""
     if sum(way is not None for way in (entry.time, entry.frame_rate, entry.times)) > 1:
         raise refuse("may have only one of time, frame_rate and times", "Remove the others.")
-    shared = {
-        key: getattr(entry, key) for key in ("boundary", "depth", "pixel_size", "origin", "spacing", "noise", "tare")
-    }
-    shared |= {"screen": entry.screen, "camera": entry.camera and _camera(entry.camera, context)}
+    keys = ("boundary", "depth", "pixel_size", "origin", "spacing", "noise", "tare", "screen", "blur", "time_offset")
+    shared = {key: getattr(entry, key) for key in keys} | {"camera": entry.camera and _camera(entry.camera, context)}
     if isinstance(entry.time, _TimeColumn) and entry.coordinates is None:
         raise refuse("is missing", "Name the file that holds the times of the frames.", key="time.file")
     if entry.file is None:
-        refuse_unused(
-            entry, ("coordinates", "column", "frame_rate", "scale", "offset", "mask", "calibration"), "a file"
-        )
+        refuse_unused(entry, ("coordinates", "column", "frame_rate", "mask", "calibration"), "a file")
+        shared |= virtual_corrections(entry, context)
         if entry.time is None and entry.times is None:
             raise refuse("is missing", 'Give time = "6 s", or times = { step, end } for a movie.', key="time")
         return Map(time=even_times(entry.times, start) if entry.times else entry.time, **shared)
@@ -126,6 +133,7 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
             f"{entry.file}: {found.open_cells} readings mark an open channel, and are treated as missing."
         )
     readings = _kelvin(stored, found.unit, entry, context)
+    shared |= corrections(entry, lambda signal: to_kelvin(signal, found.unit, entry, context))
     return Map(time=time, readings=readings if np.ndim(time) else readings[0], **shared)
 
 
@@ -203,6 +211,11 @@ def _kelvin(stored: Array, unit: str | None, entry: MapEntry, context: Context) 
     )
     if entry.calibration is None:
         refuse_unused(entry, ("reference", "dark"), "calibration")
+    if reference is not None and (is_in_doubt(entry.scale) or (entry.offset and is_in_doubt(entry.offset.signal))):
+        rule = "divides the signal, so scale and a bare offset must be plain numbers"
+        raise refuse(
+            rule, 'Give the offset as a temperature difference, as { value = "0 K", sd = "1 K" }.', key="reference"
+        )
     readings = np.empty(stored.shape) if len(stored) == 1 else movie_array(stored.shape)
     clipped = outside = 0
     agreements: list[float] = []

@@ -1,7 +1,8 @@
 """[[sensors]] in a case file."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -9,10 +10,20 @@ from femihcp.files.columns import clock, with_times
 from femihcp.files.context import Context, options_of
 from femihcp.files.readers import pick
 from femihcp.files.schema import Read
-from femihcp.files.signals import Stored, ThinFilm, finished, read_column_name, scaled, thermocouple_kelvin, to_kelvin
+from femihcp.files.signals import (
+    Stored,
+    ThinFilm,
+    corrections,
+    finished,
+    read_column_name,
+    scaled,
+    thermocouple_kelvin,
+    to_kelvin,
+    virtual_corrections,
+)
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse
-from femihcp.problem.kinds import Coordinate, Depth, Duration, Temperature, Time
+from femihcp.problem.kinds import Coordinate, Depth, Duration, Temperature, Time, TimeConstant
 from femihcp.problem.limits import MOST_SAMPLES
 from femihcp.problem.measurements import Sensor
 
@@ -43,6 +54,7 @@ class SensorEntry(Stored):
     cold_junction: Temperature | None = None
     thin_film: ThinFilm | None = None
     fit: bool = True
+    time_constant: TimeConstant | None = None
 
 
 def even_times(times: Times, start: float | None) -> Array:
@@ -58,15 +70,12 @@ def sensor_of(entry: SensorEntry, start: float | None, context: Context) -> Sens
     if (entry.file is None) == (entry.times is None):
         remedy = 'Give file, time, column and unit; or for a virtual sensor, times = { step = "0.01 s", end = "3 s" }.'
         raise refuse("needs either a file or times", remedy)
-    if entry.times is not None:
-        refuse_unused(
-            entry, ("column", "time", "scale", "offset", "calibration", "thermocouple", "thin_film"), "a file"
-        )
-    times, readings = (even_times(entry.times, start), None) if entry.times else _record(entry, context)
-    shared = {
-        key: getattr(entry, key) for key in ("name", "depth", "position", "point", "noise", "fit", "tare", "screen")
-    }
-    return Sensor(times=times, readings=readings, **shared)
+    keys = ("name", "depth", "position", "point", "noise", "fit", "tare", "screen", "time_constant", "time_offset")
+    shared = {key: getattr(entry, key) for key in keys}
+    if entry.times is None:
+        return Sensor(**_record(entry, context), **shared)
+    refuse_unused(entry, ("column", "time", "calibration", "thermocouple", "thin_film"), "a file")
+    return Sensor(times=even_times(entry.times, start), **virtual_corrections(entry, context), **shared)
 
 
 def refuse_unused(entry: object, keys: tuple[str, ...], needs: str) -> None:
@@ -76,25 +85,32 @@ def refuse_unused(entry: object, keys: tuple[str, ...], needs: str) -> None:
             raise refuse(f"is used only with {needs}", f"Remove it, or add {needs}.", key=key)
 
 
-def _record(entry: SensorEntry, context: Context) -> tuple[Array, Array]:
+def _record(entry: SensorEntry, context: Context) -> dict[str, Any]:
     table = context.table(entry.file, options_of(entry))
     column = pick(table, entry.column, "column")
     times = clock(table, column, entry.time, entry.time_unit, context)
     times, signal = with_times(times, scaled(column.values, entry), column.name, context)
-    if sum(way is not None for way in (entry.thermocouple, entry.thin_film, entry.calibration)) > 1:
-        raise refuse("may have only one of thermocouple, thin_film and calibration", "Remove the others.")
-    if entry.thermocouple is not None:
-        kelvin = thermocouple_kelvin(signal, column.unit, entry, entry.thermocouple, entry.cold_junction, context)
-    else:
-        refuse_unused(entry, ("cold_junction",), "thermocouple")
-        if (film := entry.thin_film) is None:
-            kelvin = to_kelvin(signal, column.unit, entry, context)
-        elif not film.reference:
-            raise refuse("must not be zero", "Give the whole signal at that temperature.", key="thin_film.reference")
-        else:
-            kelvin = film.temperature + (signal / film.reference - 1) / film.coefficient
-    kelvin, outside = finished(kelvin, signal, entry)
+    convert = partial(_converted, entry, column.unit, context)
+    kelvin, outside = finished(convert(signal), signal, entry)
     for count, what in ((column.open_cells, "mark an open channel"), (outside, "are out of range")):
         if count:
             context.warnings.append(f'sensor "{entry.name}": {count} readings {what}, and are treated as missing.')
-    return times, kelvin
+    valid = signal[np.isfinite(kelvin)]
+    # As far again on each side, for the values that another scale or offset gives.
+    margin = (np.ptp(valid) if valid.size else 0.0) or 1.0
+    span = (valid.min() - margin, valid.max() + margin) if valid.size else (0.0, margin)
+    return {"times": times, "readings": kelvin, **corrections(entry, convert, span)}
+
+
+def _converted(entry: SensorEntry, file_unit: str | None, context: Context, signal: Array) -> Array:
+    """Kelvin from the scaled signal."""
+    if sum(way is not None for way in (entry.thermocouple, entry.thin_film, entry.calibration)) > 1:
+        raise refuse("may have only one of thermocouple, thin_film and calibration", "Remove the others.")
+    if entry.thermocouple is not None:
+        return thermocouple_kelvin(signal, file_unit, entry, entry.thermocouple, entry.cold_junction, context)
+    refuse_unused(entry, ("cold_junction",), "thermocouple")
+    if (film := entry.thin_film) is None:
+        return to_kelvin(signal, file_unit, entry, context)
+    if not film.reference:
+        raise refuse("must not be zero", "Give the whole signal at that temperature.", key="thin_film.reference")
+    return film.temperature + (signal / film.reference - 1) / film.coefficient

@@ -1,5 +1,6 @@
 """From what an instrument stored to kelvin."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -11,20 +12,26 @@ from femihcp.files.quantities import (
     at_key,
     is_number,
     only_keys,
+    quantity_schema,
     read_numbers,
     read_pairs,
+    read_quantity,
     read_setting,
     temperature_unit,
 )
 from femihcp.files.readers.data import Options
 from femihcp.files.schema import Read
-from femihcp.files.units import split_quantity, temperature_conversion
+from femihcp.files.units import temperature_conversion
 from femihcp.problem.arrays import Array
+from femihcp.problem.conversion import Correction, SignalConversion
 from femihcp.problem.errors import refuse
-from femihcp.problem.kinds import Kind, Number, Temperature
+from femihcp.problem.kinds import Kind, Number, Scale, Temperature, TimeOffset
 from femihcp.problem.measurements import Noise
+from femihcp.problem.quantities import Quantity, Uncertain, Unknown, first_value
 
 _VOLTS = Kind("V", extents=())
+#: Straight lines between so many points follow the slope of any calibration to a part in a thousand.
+_CURVE_POINTS = 2001
 _RAW_UNITS = {"counts", "count", "dl", "adu", "v", "volt", "volts", "mv", "uv", "µv", "μv", "ohm", "ma"}
 
 
@@ -63,12 +70,33 @@ def _read_calibration(raw: Any, context: Context) -> Calibration:
     return Calibration((limits.min(), limits.max()), polynomial=coefficients)
 
 
-def _read_offset(raw: Any, context: Context) -> float | str:
-    if isinstance(raw, str):
-        read_setting(raw, Kind("K", extents=()), context)
-    elif not is_number(raw) or not np.isfinite(raw):
+@dataclass(frozen=True)
+class WrittenOffset:
+    """A bare number is added to the signal, and a temperature difference to the kelvin that the signal gives."""
+
+    signal: Quantity = 0.0
+    kelvin: Quantity = 0.0
+
+
+def _read_offset(raw: Any, context: Context) -> WrittenOffset:
+    if not (isinstance(raw, str | dict) or (is_number(raw) and np.isfinite(raw))):
         raise refuse("must be a number", 'Give it in the readings\' unit, or as a difference such as "0.5 K".')
-    return raw
+    parts = raw if isinstance(raw, dict) else {"value": raw}
+    numbers = {key: parts[key] for key in ("value", "sd", "guess", "min", "max", "true") if key in parts}
+    bare = {key for key, part in numbers.items() if is_number(part)}
+    with_unit = {key for key, part in numbers.items() if isinstance(part, str) and not part.strip().endswith("%")}
+    if bare and not with_unit:
+        return WrittenOffset(signal=read_quantity(raw, Kind(""), context))
+    if bare == {"value"}:
+        return WrittenOffset(
+            read_setting(parts["value"], Kind(""), context),
+            read_quantity({**parts, "value": "0 K"}, Kind("K"), context),
+        )
+    if any(numbers[key] for key in bare):
+        raise refuse("mixes bare numbers with temperature differences", "Give all of them a unit, or none.")
+    return WrittenOffset(
+        kelvin=read_quantity({**parts, **dict.fromkeys(bare, "0 K")} if bare else raw, Kind("K"), context)
+    )
 
 
 def _read_range(raw: Any, context: Context) -> tuple[float, float]:
@@ -98,8 +126,9 @@ class Stored(Options):
         None
     )
     unit: str | None = None
-    scale: Number | None = None
-    offset: Annotated[float | str | None, Read(_read_offset, {"type": ["number", "string"]})] = None
+    scale: Scale | None = None
+    offset: Annotated[WrittenOffset | None, Read(_read_offset, quantity_schema())] = None
+    time_offset: TimeOffset | None = None
     calibration: Annotated[Calibration | None, Read(_read_calibration, {"type": "object"})] = None
     valid_range: Annotated[tuple[float, float] | None, Read(_read_range, {"type": "array"})] = None
     noise: Noise | None = None
@@ -115,8 +144,47 @@ def read_column_name(raw: Any) -> str | int:
 
 def scaled(stored: Array, entry: Stored) -> Array:
     """stored × scale + offset, where the offset is a bare number."""
-    shift = entry.offset if isinstance(entry.offset, int | float) else 0
-    return stored if entry.scale is None and not shift else stored * (1 if entry.scale is None else entry.scale) + shift
+    shift = first_value(entry.offset.signal, 0.0) if entry.offset else 0.0
+    return stored if entry.scale is None and not shift else stored * first_value(entry.scale, 1.0) + shift
+
+
+def is_in_doubt(quantity: Quantity | None) -> bool:
+    return isinstance(quantity, Uncertain | Unknown)
+
+
+def corrections(
+    entry: Stored, convert: Callable[[Array], Array], span: tuple[float, float] = (0.0, 1.0)
+) -> dict[str, Any]:
+    """The scale, offset and conversion of a Sensor or Map; nothing where they are plain, and so already applied.
+
+    `convert` gives kelvin from the scaled signal. Its curve is kept over the calibration's range, or else the `span`.
+    """
+    offset = entry.offset or WrittenOffset()
+    on_signal = is_in_doubt(offset.signal)
+    varied, fixed = (offset.signal, offset.kelvin) if on_signal else (offset.kelvin, offset.signal)
+    if not (is_in_doubt(entry.scale) or is_in_doubt(varied)):
+        return {}
+    applied = Correction(first_value(entry.scale, 1.0), first_value(varied, 0.0))
+    if not (on_signal or is_in_doubt(entry.scale)):
+        return {"offset": varied, "conversion": SignalConversion(applied=Correction(offset=applied.offset))}
+    signals = np.linspace(*(entry.calibration.limits if entry.calibration else span), _CURVE_POINTS)
+    kelvins = convert(signals)
+    signals, kelvins = signals[np.isfinite(kelvins)], kelvins[np.isfinite(kelvins)]
+    if len(kelvins) < 2 or abs(np.sign(np.diff(kelvins)).sum()) != len(kelvins) - 1:
+        rule = "must rise or fall throughout its range, where scale or offset has an sd or is unknown"
+        raise refuse(rule, "Narrow its range.", key="calibration")
+    conversion = SignalConversion(signals, kelvins, applied, on_signal, first_value(fixed, 0.0))
+    return {"scale": entry.scale, "offset": varied, "conversion": conversion}
+
+
+def virtual_corrections(entry: Stored, context: Context) -> dict[str, Any]:
+    """With no file, a plain scale or offset would cancel itself. One in doubt acts on readings in the `unit`."""
+    offset = entry.offset or WrittenOffset()
+    doubted = {"scale": is_in_doubt(entry.scale), "offset": is_in_doubt(offset.signal) or is_in_doubt(offset.kelvin)}
+    for key, in_doubt in doubted.items():
+        if getattr(entry, key) is not None and not in_doubt:
+            raise refuse("is used only with a file", "Remove it, or add a file.", key=key)
+    return corrections(entry, lambda signal: to_kelvin(signal, None, entry, context))
 
 
 def to_kelvin(signal: Array, file_unit: str | None, entry: Stored, context: Context) -> Array:
@@ -149,9 +217,8 @@ def thermocouple_kelvin(
 
 def finished(kelvin: Array, signal: Array, entry: Stored) -> tuple[Array, int]:
     """With a temperature offset added and readings out of range missing, and how many of those there are."""
-    if isinstance(entry.offset, str):
-        value, unit = split_quantity(entry.offset)
-        kelvin = kelvin + value * (temperature_conversion(unit) or (1.0,))[0]
+    if entry.offset and (shift := first_value(entry.offset.kelvin, 0.0)):
+        kelvin = kelvin + shift
     if (impossible := (kelvin < 0) | (kelvin >= 9999)).any():
         # Loggers write -999, 9999.9 and the like for no reading.
         nines = np.isin(np.floor(np.abs(signal)), [10**digits - 1 for digits in range(3, 10)])

@@ -15,6 +15,7 @@ from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.sizing import Sizing
 from femihcp.instruments.characterisation import characterised, with_known_noise
 from femihcp.instruments.heat_path import HeatPath, heat_path
+from femihcp.instruments.instrument import Instrument
 from femihcp.instruments.layout import Layout, listed, map_layout, sensor_point
 from femihcp.instruments.observations import Observation, screened
 from femihcp.instruments.placement import placement_faults
@@ -24,14 +25,16 @@ from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import Fault, InputError, raise_if_any
 from femihcp.problem.formula import SPACE
 from femihcp.problem.frames import variables_at
-from femihcp.problem.measurements import Map, Sensor
+from femihcp.problem.measurements import Map, Sensor, conversion_of, corrected, correction_of
 from femihcp.problem.paths import substitute, unknowns, walk
-from femihcp.problem.problem import Problem, end_of, measurements_of, start_of
+from femihcp.problem.problem import Problem, end_of, measurements_of, start_of, with_fixed_start
 from femihcp.problem.quantities import Quantity, Uncertain, evaluate, number
 from femihcp.problem.shape_rules import dimension_faults
 from femihcp.problem.validation import boundary_name_faults
 
 Values = Mapping[str, Quantity]
+#: A lag or a shift of the clock matters once it is this share of the record.
+_BRIEF = 0.02
 
 
 def boundary_and_key(path: str) -> tuple[str, str]:
@@ -42,6 +45,11 @@ def boundary_and_key(path: str) -> tuple[str, str]:
 def nearest_times(grid: Array, times: Array) -> Indices:
     """Where each time is in a grid that holds it, but for rounding."""
     return np.searchsorted((grid[1:] + grid[:-1]) / 2, times)
+
+
+def _initial_at(known: Problem, layout: Layout) -> Array:
+    variables = variables_at(known.body, layout.points)
+    return np.asarray(evaluate(known.body.initial_temperature, variables) + np.zeros(len(layout.points)))
 
 
 class Experiment:
@@ -59,7 +67,7 @@ class Experiment:
         self.reuse = reuse or Reuse()
         self.unknowns, self.stand_ins = unknowns(problem), stand_ins(problem)
         self.start, self.end = start_of(problem), end_of(problem)
-        self.nominal = substitute(problem, self.stand_ins)
+        self.nominal = self.known({})
         guessed = (
             replace(fault, remedy="Give each unknown size a guess.") for fault in dimension_faults(self.nominal.body)
         )
@@ -77,7 +85,7 @@ class Experiment:
         return other
 
     def known(self, values: Values) -> Problem:
-        return substitute(self.problem, {**self.stand_ins, **values})
+        return substitute(with_fixed_start(self.problem), {**self.stand_ins, **values})
 
     @property
     def mesh(self) -> Mesh:
@@ -92,20 +100,24 @@ class Experiment:
             except InputError as error:
                 faults += (fault.under(path) for fault in error.faults)
                 continue
-            found.append(self._observed(path, source, layout))
+            found.append(self._observed(path, corrected(source), layout))
         raise_if_any(faults)
         return found
 
     def _observed(self, path: str, source: Sensor | Map, layout: Layout) -> Observation:
-        variables = variables_at(self.nominal.body, layout.points)
-        initial = evaluate(self.nominal.body.initial_temperature, variables) + np.zeros(len(layout.points))
+        initial = _initial_at(self.nominal, layout)
         way = HeatPath()
         if source.readings is not None and path not in self.reuse.noise:
             way = heat_path(self.problem, self.nominal, lambda: self.mesh, source, layout.points, float(initial.mean()))
         item = screened(path, source, layout, initial, (self.start, self.end), way)
         if path in self.reuse.noise:
             return with_known_noise(item, self.reuse.noise[path])
-        return characterised(item, level_is_known="body.initial_temperature" not in self.unknowns)
+        return characterised(item, level_is_known=self._level_is_known(path))
+
+    def _level_is_known(self, path: str) -> bool:
+        """Whether it is known what a sensor or map should read in its baseline."""
+        inputs = {"body.initial_temperature", f"{path}.offset", f"{path}.scale", f"{path}.time_offset"}
+        return inputs.isdisjoint(self.unknowns)
 
     def _layout(self, path: str, source: Sensor | Map) -> Layout:
         if isinstance(source, Sensor):
@@ -149,7 +161,7 @@ class Experiment:
             return
         low, high = min(map(number, levels)), max(map(number, levels))
         for item in self.fitted:
-            if item.largest_rise:
+            if item.largest_rise and self._level_is_known(item.path):
                 # Quantiles, which a few bad readings cannot move.
                 values = item.values[:, 0] if item.values.shape[1] == 1 else item.values[-1:].ravel()
                 ends = np.nanquantile(values, [0.02, 0.98]) if np.isfinite(values).any() else np.array([low, high])
@@ -199,9 +211,34 @@ class Experiment:
 
     def predict(self, values: Values, observations: Sequence[Observation] | None = None) -> list[Array]:
         """The readings (times, points) that these values would give; by default those that are fitted."""
+        return [instrument.readings(found) for instrument, found in self._solved(values, observations)]
+
+    def predict_records(self, values: Values, observations: Sequence[Observation] | None = None) -> list[Array]:
+        """As `predict`, with the baseline too: that depends on an unknown initial temperature, offset or clock."""
+        return [instrument.record(found) for instrument, found in self._solved(values, observations)]
+
+    def instrument(self, observation: Observation, known: Problem) -> Instrument:
+        """What turns the body's temperatures into an observation's readings."""
+        path = observation.path
+        if "body.initial_temperature" in self.unknowns:
+            observation = replace(observation, initial=_initial_at(known, observation.layout))
+        return Instrument(observation, measurements_of(self.nominal)[path], measurements_of(known)[path])
+
+    def instrument_scale(self, path: str) -> float | None:
+        """The size of a change that matters in an instrument's constant, which may itself be zero; else None."""
+        owner, _, key = path.rpartition(".")
+        if (source := measurements_of(self.nominal).get(owner)) is None:
+            return None
+        brief = _BRIEF * (self.end - self.start)
+        offset = self.largest_rise / conversion_of(source).kelvin_per_offset
+        sizes = {"time_constant": brief, "time_offset": brief, "blur": 1.0, "offset": offset}
+        return abs(correction_of(source).scale) if key == "scale" else sizes.get(key)
+
+    def _solved(self, values: Values, observations: Sequence[Observation] | None) -> Iterator[tuple[Instrument, Array]]:
         observations = self.fitted if observations is None else observations
         known = self.known(values)
-        grid = reduce(merge_times, (observation.times for observation in observations))
+        instruments = [self.instrument(item, known) for item in observations]
+        grid = reduce(merge_times, (instrument.times for instrument in instruments))
         found = self.model(known).solve(known.boundaries, grid, [self.places(item, known) for item in observations])
-        pairs = zip(found.temperatures, observations, strict=True)
-        return [temperatures[nearest_times(grid, observation.times)] for temperatures, observation in pairs]
+        for instrument, temperatures in zip(instruments, found.temperatures, strict=True):
+            yield instrument, temperatures[nearest_times(grid, instrument.times)]

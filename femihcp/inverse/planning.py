@@ -14,20 +14,26 @@ from femihcp.problem.errors import Fault, raise_if_any
 from femihcp.problem.formula import SPACE
 from femihcp.problem.kinds import Kind
 from femihcp.problem.materials import capacity_at, conductivity_at
-from femihcp.problem.measurements import times_of
+from femihcp.problem.measurements import temperatures_of, times_of
 from femihcp.problem.paths import walk
 from femihcp.problem.problem import Problem, end_of, materials_of, measurements_of, start_of
-from femihcp.problem.quantities import Formula, Profile, Quantity, Unknown, number, variables_of
+from femihcp.problem.quantities import Formula, Profile, Quantity, Unknown, first_value, number, variables_of
 
 _ROOM = 293.15
+#: An unknown lag is first taken as this share of the record: short, but long enough to show.
+_FIRST_LAG = 0.02
 
 
 def reference_temperature(problem: Problem) -> float:
     """About where the body starts."""
     initial = problem.body.initial_temperature
     if isinstance(initial, Unknown):
-        firsts = [item.readings.ravel() for item in measurements_of(problem).values() if item.readings is not None]
-        return initial.guess or next((float(values[np.isfinite(values)][0]) for values in firsts), _ROOM)
+        firsts = (
+            temperatures_of(item, item.readings[np.isfinite(item.readings)][:1])
+            for item in measurements_of(problem).values()
+            if item.readings is not None
+        )
+        return initial.guess or next((float(values[0]) for values in firsts), _ROOM)
     if isinstance(initial, Formula):
         found = float(initial(dict.fromkeys(SPACE, 0.0)))
         return found if 0 < found < math.inf else _ROOM
@@ -44,17 +50,15 @@ def stand_ins(problem: Problem) -> dict[str, float]:
 
 
 def _stand_in(problem: Problem, path: str, kind: Kind, unknown: Unknown) -> float:
-    if unknown.guess is not None:
-        return unknown.guess
-    if unknown.min is not None and unknown.max is not None and unknown.estimate == "constant":
-        return math.sqrt(unknown.min * unknown.max) if unknown.min > 0 else (unknown.min + unknown.max) / 2
     usual = kind.typical if unknown.estimate == "constant" else 0.0
     if kind.absolute_temperature:
         usual = reference_temperature(problem)
     elif path.endswith(".depth") and isinstance(problem.body, bodies.Layered):
         first = problem.body.layers[0].thickness
         usual = min(usual, math.inf if isinstance(first, Unknown) else number(first) / 2)
-    return float(np.clip(usual, -math.inf if unknown.min is None else unknown.min, unknown.max or math.inf))
+    elif path.endswith(".time_constant"):
+        usual = _FIRST_LAG * (end_of(problem) - start_of(problem))
+    return float(first_value(unknown, usual))
 
 
 def _varies(quantity: Quantity, variables: frozenset[str], extents: tuple[str, ...]) -> bool:

@@ -128,6 +128,12 @@ FluidTemperature = Annotated[Quantity, Kind("K", 0.0, varies=VARIABLES, extents=
 OuterTemperature = Annotated[Quantity, Kind("K", 0.0, varies=SPACE | {"t"}, absolute_temperature=True)]
 InitialTemperature = Annotated[Quantity, Kind("K", 0.0, varies=SPACE, absolute_temperature=True)]
 
+TimeConstant = Annotated[Quantity, Kind("s", 0.0, typical=0.1)]
+TimeOffset = Annotated[Quantity, Kind("s")]
+BlurWidth = Annotated[Quantity, Kind("", 0.0, typical=1.0)]
+Scale = Annotated[Quantity, Kind("", typical=1.0)]
+ReadingOffset = Annotated[Quantity, Kind("K")]
+
 # Settings: plain numbers that carry a unit.
 Time = Annotated[float, Kind("s", extents=())]
 Duration = Annotated[float, Kind("s", 0.0, closed=False, extents=())]

@@ -10,9 +10,11 @@ from femihcp.problem.bodies import Body
 from femihcp.problem.camera import camera_faults
 from femihcp.problem.errors import Fault
 from femihcp.problem.frames import axes_of
-from femihcp.problem.measurements import Map, Sensor, is_snapshot, times_of
-from femihcp.problem.paths import unknowns
+from femihcp.problem.measurements import Map, Sensor, correction_of, temperatures_of, times_of
+from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.quantities import Unknown, number
+
+_CORRECTIONS = ("scale", "offset", "time_offset")
 
 
 def name_faults(name: str, key: str) -> Iterator[Fault]:
@@ -21,7 +23,20 @@ def name_faults(name: str, key: str) -> Iterator[Fault]:
         yield Fault("a name must be printable text without a slash", "Rename it.", key, name)
 
 
-def _record_faults(times: Array, readings: Array | None, key: str) -> Iterator[Fault]:
+def _instrument_faults(item: Sensor | Map) -> Iterator[Fault]:
+    if not correction_of(item).scale:
+        yield Fault("must not be zero", "Give the factor on the readings, or a guess of it.", "scale", 0.0)
+    if item.tare and isinstance(item.offset, Unknown):
+        yield Fault("cannot be estimated with tare, which takes any offset off", "Remove one of the two.", "offset")
+    if isinstance(item, Map) and item.blur is not None and item.pixel_size is None and item.camera is None:
+        yield Fault("is in pixels, and this map has none", "Give pixel_size or a camera, or remove it.", "blur")
+
+
+def _record_faults(item: Sensor | Map, key: str) -> Iterator[Fault]:
+    if any(any(kind.faults(quantity)) for path, kind, quantity in walk(item) if path in _CORRECTIONS):
+        return  # Those faults are reported by themselves, and leave no clock or kelvin to check.
+    yield from _instrument_faults(item)
+    times, readings = times_of(item), item.readings
     if times.ndim != 1 or not times.size or not np.isfinite(times).all():
         yield Fault("needs a finite time for every reading", "Check the time column.", key)
     elif (wrong := np.flatnonzero(np.diff(times) <= 0)).size:
@@ -35,13 +50,13 @@ def _record_faults(times: Array, readings: Array | None, key: str) -> Iterator[F
         yield Fault("holds no valid reading", "Check the column, the mask and valid_range.")
     elif np.fmax.reduce(readings, axis=None) == np.inf:
         yield Fault("holds an infinite reading", "Mark missing readings as NaN.")
-    elif lowest < 0:
+    elif (lowest := temperatures_of(item, np.array([lowest]))[0]) < 0:
         yield Fault(f"a reading of {lowest:.6g} K is below absolute zero", "Check the unit, scale and offset.")
 
 
 def sensor_faults(sensor: Sensor, body: Body | None) -> Iterator[Fault]:
     yield from name_faults(sensor.name, "name")
-    yield from _record_faults(sensor.times, sensor.readings, "time")
+    yield from _record_faults(sensor, "time")
     if sensor.readings is not None and sensor.readings.shape != sensor.times.shape:
         yield Fault(f"has {sensor.times.size} times but readings of shape {sensor.readings.shape}", "Match them.")
     if sum(place is not None for place in (sensor.depth, sensor.position, sensor.point)) != 1:
@@ -70,8 +85,7 @@ def _place_faults(sensor: Sensor, body: Body) -> Iterator[Fault]:
 
 
 def map_faults(item: Map, body: Body | None) -> Iterator[Fault]:
-    times = times_of(item)
-    yield from _record_faults(times, item.readings, "time")
+    yield from _record_faults(item, "time")
     if isinstance(body, bodies.Wall):
         yield Fault(f"a {body.shape} is one-dimensional and has no map", 'Use [[sensors]], or shape = "block".')
         return
@@ -81,7 +95,7 @@ def map_faults(item: Map, body: Body | None) -> Iterator[Fault]:
         return
     if item.origin is not None and item.pixel_size is None:
         yield Fault("is used only with pixel_size", "Remove it.", "origin")
-    frames = () if is_snapshot(item) else times.shape
+    frames = np.shape(item.time)
     if item.points is not None:
         yield from _point_faults(item, item.points, frames)
     elif item.pixel_size is not None and body is not None:

@@ -1,14 +1,28 @@
 """Sensors and maps: where and when temperatures were read."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from femihcp.problem.arrays import Array
 from femihcp.problem.camera import Camera
-from femihcp.problem.kinds import Coordinate, Depth, Kelvins, Offset, Ratio, Size
-from femihcp.problem.quantities import freeze_arrays
+from femihcp.problem.conversion import Correction, SignalConversion
+from femihcp.problem.kinds import (
+    BlurWidth,
+    Coordinate,
+    Depth,
+    Kelvins,
+    Offset,
+    Ratio,
+    ReadingOffset,
+    Scale,
+    Size,
+    TimeConstant,
+    TimeOffset,
+)
+from femihcp.problem.quantities import first_value, freeze_arrays, number
+from femihcp.problem.spill import frame_batches, movie_array
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,10 @@ class Sensor:
 
     `readings` are kelvin, NaN where missing; without them the sensor is virtual. Without `noise`, it is estimated.
     `screen` drops lone spikes, and readings that stick at one value.
+
+    The temperature read is `scale` × readings + `offset`, at `times` + `time_offset`. It follows the body's with a
+    first-order lag of `time_constant`. Each of these four may be `Uncertain` or `Unknown`. A case file adds the
+    `conversion`, by which scale and offset act on the numbers in the data file instead.
     """
 
     name: str
@@ -41,6 +59,11 @@ class Sensor:
     fit: bool = True
     tare: bool = False
     screen: bool = True
+    time_constant: TimeConstant | None = None
+    time_offset: TimeOffset | None = None
+    scale: Scale | None = None
+    offset: ReadingOffset | None = None
+    conversion: SignalConversion | None = None
 
     def __post_init__(self) -> None:
         freeze_arrays(self, "times", "readings")
@@ -54,6 +77,9 @@ class Map:
     of a `camera`; or, for a virtual map, spread over the boundary at `spacing`. `readings` are kelvin, NaN
     where missing,
     shaped (point,) or (row, column), with a leading axis of frames if `time` is an array. `screen` drops bad pixels.
+
+    `blur` is the standard deviation, in pixels, of the lens's Gaussian spread. It may be `Uncertain` or `Unknown`, as
+    may `time_offset`, `scale` and `offset`, which are as for a `Sensor`.
     """
 
     boundary: str
@@ -69,6 +95,11 @@ class Map:
     noise: Noise | None = None
     tare: bool = False
     screen: bool = True
+    blur: BlurWidth | None = None
+    time_offset: TimeOffset | None = None
+    scale: Scale | None = None
+    offset: ReadingOffset | None = None
+    conversion: SignalConversion | None = None
 
     def __post_init__(self) -> None:
         # A movie may be single precision, or on disk, and too large to copy.
@@ -80,8 +111,60 @@ class Map:
             object.__setattr__(self, "pixel_size", (self.pixel_size,))
 
 
+Measurement = TypeVar("Measurement", bound=Sensor | Map)
+#: Times are rounded to this many decimals after an offset, so that 0.35 − 0.25 meets a start or a reading at 0.1.
+_TIME_DECIMALS = 12
+
+
 def times_of(measurement: Sensor | Map) -> Array:
-    return measurement.times if isinstance(measurement, Sensor) else np.atleast_1d(measurement.time)
+    """On the test's clock: with the time offset, or with the first value of an unknown one."""
+    times = measurement.times if isinstance(measurement, Sensor) else np.atleast_1d(measurement.time)
+    offset = time_offset_of(measurement)
+    return np.round(times + offset, _TIME_DECIMALS) if offset else times
+
+
+def time_offset_of(measurement: Sensor | Map) -> float:
+    return first_value(measurement.time_offset, 0.0)
+
+
+def time_constant_of(measurement: Sensor | Map) -> float:
+    """Zero for a map. An unknown must have been given a value."""
+    return number(measurement.time_constant) if isinstance(measurement, Sensor) else 0.0
+
+
+def blur_of(measurement: Sensor | Map) -> float:
+    """Zero for a sensor. An unknown must have been given a value."""
+    return number(measurement.blur) if isinstance(measurement, Map) else 0.0
+
+
+def conversion_of(measurement: Sensor | Map) -> SignalConversion:
+    return measurement.conversion or SignalConversion()
+
+
+def correction_of(measurement: Sensor | Map) -> Correction:
+    """The scale and the offset, or the first values of unknown ones."""
+    applied = conversion_of(measurement).applied
+    return Correction(first_value(measurement.scale, applied.scale), first_value(measurement.offset, applied.offset))
+
+
+def temperatures_of(measurement: Sensor | Map, readings: Array) -> Array:
+    """Some of its readings, with its scale and offset applied."""
+    conversion = conversion_of(measurement)
+    return conversion.reconverted(readings, conversion.applied, correction_of(measurement))
+
+
+def corrected(measurement: Measurement) -> Measurement:
+    """The same measurement with its scale and offsets worked into its readings and times."""
+    changes: dict[str, Any] = {"scale": None, "offset": None, "time_offset": None, "conversion": None}
+    if all(getattr(measurement, key) is None for key in changes):
+        return measurement
+    times, readings = times_of(measurement), measurement.readings
+    changes["times" if isinstance(measurement, Sensor) else "time"] = times[0] if is_snapshot(measurement) else times
+    if readings is not None and correction_of(measurement) != conversion_of(measurement).applied:
+        changes["readings"] = movie_array(readings.shape)
+        for batch in frame_batches(readings.shape):
+            changes["readings"][batch] = temperatures_of(measurement, readings[batch])
+    return replace(measurement, **changes)  # type: ignore[return-value]
 
 
 def is_snapshot(measurement: Sensor | Map) -> bool:

@@ -1,7 +1,7 @@
 """The whole question: a body, its boundaries, its readings and what is unknown."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -84,8 +84,20 @@ def measurements_of(problem: Problem) -> dict[str, Sensor | Map]:
     }
 
 
+def with_measurements(problem: Problem, items: Iterable[Sensor | Map]) -> Problem:
+    items = list(items)
+    sensors = tuple(item for item in items if isinstance(item, Sensor))
+    return replace(problem, sensors=sensors, maps=tuple(item for item in items if isinstance(item, Map)))
+
+
+def with_fixed_start(problem: Problem) -> Problem:
+    """A start that is left out follows from the first value of each time offset, and must not move with another."""
+    shifted = any(item.time_offset is not None for item in measurements_of(problem).values())
+    return replace(problem, start=start_of(problem)) if shifted else problem
+
+
 def start_of(problem: Problem) -> float:
-    """The stated start; else the first reading of any record; else 0 s."""
+    """The stated start; else the first reading of any record, with its time offset; else 0 s."""
     if problem.start is not None:
         return problem.start
     records = [item for item in measurements_of(problem).values() if not is_snapshot(item)]

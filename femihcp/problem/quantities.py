@@ -1,5 +1,6 @@
 """The forms that a quantity can take. Everything is in SI, temperatures in kelvin."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
@@ -170,6 +171,19 @@ def variables_of(quantity: Quantity | None) -> frozenset[str]:
 def evaluate(quantity: Quantity | None, variables: Variables) -> Any:
     """The value of a known quantity; an absent one is zero."""
     return quantity(variables) if callable(quantity) else number(quantity)
+
+
+def first_value(quantity: Quantity | None, usual: float) -> float:
+    """The value of a constant; for an unknown, its guess or something within its bounds; else the `usual` one."""
+    if not isinstance(quantity, Unknown):
+        return usual if quantity is None else number(quantity)
+    if quantity.guess is not None:
+        return quantity.guess
+    low = -math.inf if quantity.min is None else quantity.min
+    high = math.inf if quantity.max is None else quantity.max
+    if math.isfinite(high - low) and quantity.estimate == "constant":
+        return math.sqrt(low * high) if low > 0 else (low + high) / 2
+    return min(max(usual, low), high)
 
 
 def number(quantity: Quantity | None) -> float:

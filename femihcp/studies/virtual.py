@@ -9,7 +9,7 @@ from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, raise_if_any
 from femihcp.problem.frames import axes_of
-from femihcp.problem.measurements import Map, Sensor, is_snapshot, noise_sd, times_of
+from femihcp.problem.measurements import Map, Sensor, conversion_of, correction_of, is_snapshot, noise_sd
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem, measurements_of
 from femihcp.problem.progress import task
@@ -58,8 +58,9 @@ def noisy_record(observation: Observation, values: Array, random: np.random.Gene
 
 
 def with_record(source: Sensor | Map, observation: Observation, record: Array, problem: Problem) -> Sensor | Map:
-    """The sensor or map with these readings (times, points), in its own layout."""
-    readings = observation.layout.unpack(record)
+    """The sensor or map that reads these temperatures (times, points), in its own layout, scale and offset."""
+    conversion = conversion_of(source)
+    readings = observation.layout.unpack(conversion.reconverted(record, correction_of(source), conversion.applied))
     if isinstance(source, Sensor):
         return replace(source, times=source.times[: len(record)], readings=readings)
     if source.points is None and source.pixel_size is None and source.camera is None:
@@ -67,4 +68,4 @@ def with_record(source: Sensor | Map, observation: Observation, record: Array, p
         source = replace(source, points=points, coordinates=axes_of(problem.body, points.shape[1]), spacing=None)
     if is_snapshot(source):
         return replace(source, readings=readings[0])
-    return replace(source, time=times_of(source)[: len(record)], readings=readings)
+    return replace(source, time=np.asarray(source.time)[: len(record)], readings=readings)

@@ -1,0 +1,85 @@
+"""From the body's temperature to the record of one sensor or map: clock, lag, blur, scale and offset."""
+
+import math
+
+import numpy as np
+
+from femihcp.conduction.stepping import merge_times
+from femihcp.instruments.observations import Observation, with_baseline
+from femihcp.instruments.response import Blur, lag
+from femihcp.problem.arrays import Array
+from femihcp.problem.measurements import (
+    Map,
+    Sensor,
+    blur_of,
+    conversion_of,
+    correction_of,
+    time_constant_of,
+    time_offset_of,
+)
+
+#: A lag takes the temperature as linear between times. With at least this many in a record, and each of the record's
+#: own steps at least halved, that errs by under 1e-4 of the rise.
+_LAG_TIMES = 800
+#: More times near the start, in units of that step, where a surface's temperature rises as √t.
+_OPENING = np.geomspace(1e-3, 30.0, 50)
+
+
+class Instrument:
+    """The model of an observation's readings, if its sensor or map is truly `actual`.
+
+    The observation's clock and kelvin are those of `assumed`, which differs only in the values of unknowns.
+    `times` are those at which `readings` needs the body's temperature.
+    """
+
+    def __init__(self, observation: Observation, assumed: Sensor | Map, actual: Sensor | Map) -> None:
+        self.observation = observation
+        self.assumed = assumed
+        self.actual = actual
+        self._clock = observation.record_times + (time_offset_of(actual) - time_offset_of(assumed))
+        self._first = int(np.searchsorted(self._clock, observation.start))
+        heated = self._clock[self._first :]
+        if not len(heated) or heated[-1] == observation.start:
+            self.times = np.array([observation.start, observation.times[-1]])
+        else:
+            self.times = _refined(observation.start, heated) if time_constant_of(actual) else heated
+
+    def readings(self, temperatures: Array) -> Array:
+        """Since the observation's start, from the body's temperatures (`times`, points)."""
+        if self._first != self.observation.first:
+            return self.record(temperatures)[self.observation.first :]
+        return self._converted(self._sensed(temperatures))
+
+    def record(self, temperatures: Array) -> Array:
+        """With the baseline too. Where the clock is an unknown, heat may have reached its last rows."""
+        item = self.observation
+        if self._first == item.first and not blur_of(self.actual):
+            return self._converted(with_baseline(item, self._sensed(temperatures)))
+        rest = Blur(item.layout, blur_of(self.actual)).apply(item.initial)
+        return self._converted(np.vstack([np.tile(rest, (self._first, 1)), self._sensed(temperatures)]))
+
+    def _sensed(self, temperatures: Array) -> Array:
+        heated = self._clock[self._first :]
+        if not np.array_equal(heated, self.times):
+            lagging = lag(self.times, temperatures, time_constant_of(self.actual))
+            temperatures = lagging[np.searchsorted((self.times[1:] + self.times[:-1]) / 2, heated)]
+        return Blur(self.observation.layout, blur_of(self.actual)).apply(temperatures)
+
+    def _converted(self, kelvin: Array) -> Array:
+        corrections = correction_of(self.actual), correction_of(self.assumed)
+        if corrections[0] == corrections[1]:
+            return kelvin
+        conversion, item = conversion_of(self.actual), self.observation
+        found = conversion.reconverted(kelvin, *corrections)
+        if item.noise.tared:
+            found -= conversion.reconverted(item.initial, *corrections) - item.initial
+        return found
+
+
+def _refined(start: float, times: Array) -> Array:
+    """The start and the times, with more between. They do not depend on the lag, so readings are smooth in it."""
+    ends = merge_times(times, np.array([start]))
+    pieces = max(2, math.ceil(_LAG_TIMES / (len(ends) - 1)))
+    between = ends[:-1, None] + np.diff(ends)[:, None] * np.arange(1, pieces) / pieces
+    opening = start + (ends[-1] - start) / (pieces * (len(ends) - 1)) * _OPENING
+    return merge_times(np.union1d(ends, between), opening)
