@@ -109,6 +109,14 @@ def _reconciled(item: Observation, found: NoiseModel, stated: Noise | None) -> t
     return found, notes
 
 
+def least_noise(item: Observation) -> float:
+    """What the user stated or the rounding makes, as one figure for all of an observation's readings."""
+    stated = item.source.noise or Noise()
+    rounding = item.step / math.sqrt(12)
+    # Over a test the rise is on average about half of its largest.
+    return max(math.hypot(stated.absolute, stated.relative * item.largest_rise / 2), rounding)
+
+
 def _with_offsets(item: Observation, level_is_known: bool) -> Observation:
     """Before the start every point is at its initial temperature, so what it reads beyond that is its offset."""
     if item.source.tare:
@@ -120,7 +128,7 @@ def _with_offsets(item: Observation, level_is_known: bool) -> Observation:
     if not offsets.size:
         return item
     noise = item.noise
-    scatter_of_mean = sd_of_mean(noise, item.record_times[: item.quiet])
+    scatter_of_mean = noise.sd_of_mean(item.record_times[: item.quiet])
     least = max(item.step, _NEGLIGIBLE * item.largest_rise)
     # The points of a picture may all flicker together, so their number does not lower this limit.
     common = float(np.median(offsets))
@@ -128,13 +136,6 @@ def _with_offsets(item: Observation, level_is_known: bool) -> Observation:
         return _tared(item.with_noise(noise, _offset_note(common, item.largest_rise)))
     pattern = offset_sd(offsets, scatter_of_mean) if offsets.size > 1 else 0.0
     return item.with_noise(replace(noise, offset=pattern)) if pattern > _NEGLIGIBLE * item.largest_rise else item
-
-
-def sd_of_mean(noise: NoiseModel, times: Array) -> float:
-    """Of the random noise, averaged over these times."""
-    # The wander's share hardly depends on how densely it is sampled, so a few hundred times stand for all.
-    wander = NoiseModel(wander=noise.wander).covariance(times[:: 1 + len(times) // 300]).mean()
-    return math.sqrt(noise.white**2 / max(len(times), noise.averaged) + wander)
 
 
 def offset_sd(offsets: Array, scatter_of_each: float) -> float:

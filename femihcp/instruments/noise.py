@@ -90,6 +90,20 @@ class NoiseModel:
         """With the conduction model's own error, in kelvin, added to the white noise."""
         return replace(self, white=math.hypot(self.white, floor))
 
+    def binned(self, size: int, step: float) -> "NoiseModel":
+        """The noise of the means of `size` readings, `step` apart. Wander that a bin outlasts becomes white."""
+        brief = [term for term in self.wander if term.time < size * step / 2]
+        density = self.white**2 + sum(term.sd**2 / math.tanh(step / term.time / 2) for term in brief)
+        slow = tuple(term for term in self.wander if term not in brief)
+        relative = self.relative / math.sqrt(size)
+        return replace(self, white=math.sqrt(density / size), relative=relative, averaged=1.0, wander=slow)
+
+    def sd_of_mean(self, times: Array) -> float:
+        """Of the white and wandering noise, averaged over these times."""
+        # The wander's share hardly depends on how densely it is sampled, so a few hundred times stand for all.
+        wander = NoiseModel(wander=self.wander).covariance(times[:: 1 + len(times) // 300]).mean()
+        return math.sqrt(self.white**2 / max(len(times), self.averaged) + wander)
+
     def white_variances(self, rises: Array | float = 0.0) -> Array:
         return np.asarray(self.white**2 + (self.relative * rises) ** 2)
 

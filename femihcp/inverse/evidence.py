@@ -27,12 +27,16 @@ _SCAN_SPACING = 4.6
 
 
 class Weights(NamedTuple):
-    """`at_lowest` and `at_highest` say, for each block, that the search ended at that limit."""
+    """`at_lowest` and `at_highest` say, for each block, that the search ended at that limit.
+
+    `determined` is as in `Evidence`, at these weights.
+    """
 
     values: Array
     at_lowest: Flags
     at_highest: Flags
     settled: bool
+    determined: Array
 
 
 class Deviance(NamedTuple):
@@ -48,9 +52,13 @@ class Deviance(NamedTuple):
 
 
 def maximise_evidence(
-    evidence_at: Callable[[Array], Evidence], start: Array, lowest: Array, highest: Array, tolerance: float = 0.1
+    evidence_at: Callable[[Array], Evidence], start: Array, lowest: Array, highest: Array, tolerance: float = 0.1,
+    negligible: float = 0.0,
 ) -> Weights:
-    """The weights (blocks,), to a factor of e^tolerance. They are the last at which `evidence_at` was called."""
+    """The weights (blocks,), to a factor of e^tolerance. They are the last at which `evidence_at` was called.
+
+    The search also ends when its next step would lower the deviance by less than `negligible`.
+    """
     low, high = np.log(lowest), np.log(highest)
     here = np.clip(np.log(start), low, high)
     slope = np.full(len(here), _FIRST_SLOPE)
@@ -66,12 +74,13 @@ def maximise_evidence(
             # Once the root lies between the last two points, the next stays well between them.
             reach = np.where((miss * before[1] < 0) & (moved != 0), 0.75 * np.abs(moved), reach)
         following = np.clip(here - np.clip(miss / slope, -reach, reach), low, high)
-        settled = bool(np.abs(following - here).max() < tolerance)
+        gain = np.abs((determined - penalty) * (following - here)).sum()
+        settled = bool(np.abs(following - here).max() < tolerance or gain < negligible)
         if settled or not left:
             break
         before = here, miss
         here = following
-    return Weights(np.exp(here), here < low + tolerance, here > high - tolerance, settled)
+    return Weights(np.exp(here), here < low + tolerance, here > high - tolerance, settled, determined)
 
 
 def evidence_from_deviance(deviance_at: Callable[[Array], Deviance], weights: Array) -> Evidence:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -10,108 +11,150 @@ from femihcp.conduction.factory import is_linear
 from femihcp.conduction.linearisation import Linearisation
 from femihcp.conduction.model import StateSpace
 from femihcp.conduction.recursion import respond
+from femihcp.conduction.stepping import merge_times
 from femihcp.inverse.experiment import Experiment, boundary_and_key, nearest_times
-from femihcp.inverse.solution import Solution
+from femihcp.inverse.gauss_newton import require_possible
+from femihcp.inverse.unknowns.blocks import bounds_of
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError
 from femihcp.problem.limits import require_memory
 from femihcp.problem.quantities import Quantity, Series, evaluate
 
+#: A sketch is solved at every so many times. A long record's first estimate is smooth over far more.
 _SKETCHED_EVERY = 5
+#: Bytes for each time: the filter's track for each sensor; on a nonlinear model its matrices, and each node's field.
+_TRACK_BYTES, _MATRIX_BYTES, _NODE_BYTES = 900.0, 6e4, 24.0
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """Inputs (times, unknowns), the readings (times, sensors) that they give, and the nodal fields if needed."""
+    """The unknowns' `values` (times, unknowns), the readings (times, sensors) that they give, and their rms `residual`.
 
-    inputs: Array
+    The nodal `fields` are kept where the model is nonlinear. A trajectory that is not `exact` is interpolated.
+    """
+
+    values: Array
     predicted: Array
-    fields: Array | None
+    residual: float
+    fields: Array | None = None
     exact: bool = True
 
 
 class HistoryProblem:
-    """`readings` are (times, sensors) on the `times` of all the sensors together, NaN where a sensor has none."""
+    """`readings` are (times, sensors) on the `times` of all the sensors together, NaN where a sensor has none.
+
+    The `times` open at the start. The `clock` is the same after the times of any baseline that says something, as it
+    does of an offset or of noise that wanders. `noises` include the conduction model's own error.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.paths = experiment, list(experiment.unknowns)
-        self.times, nominal = experiment.grid(experiment.fitted), experiment.nominal
+        self.experiment = experiment
+        self.paths = list(experiment.unknowns)
+        fitted, nominal = experiment.fitted, experiment.nominal
+        self.times = experiment.grid(fitted)
         self.model = experiment.elements(nominal)
         self.floor = experiment.floor(self.model)
-        self.places = [experiment.places(observation, nominal) for observation in experiment.fitted]
+        self.noises = [item.noise.with_floor(self.floor) for item in fitted]
+        self.places = [experiment.places(item, nominal) for item in fitted]
         self._latest: tuple[Array, dict[str, Quantity]] | None = None
-        self._rows = [nearest_times(self.times, observation.times) for observation in experiment.fitted]
-        self.readings = self._on_clock([observation.values for observation in experiment.fitted])
-        # Each time keeps the filter's gains, and on a nonlinear model also its matrices and its field.
-        each = (
-            900.0 * len(self.places)
-            if is_linear(nominal) and all(path.endswith(".flux") for path in self.paths)
-            else 6e4 + 24.0 * self.model.space.size
-        )
-        require_memory(
-            each * len(self.times),
-            f"{len(self.times):,} samples",
-            "Narrow start and end, or thin the record.",
-            "sensors",
-        )
+        self._rows = [nearest_times(self.times, item.times) for item in fitted]
+        self.readings = self._on_times([item.values for item in fitted])
+        baseline, self._baseline_rises = self._baseline()
+        self.clock = np.concatenate([baseline, self.times])
+        linear = is_linear(nominal) and all(path.endswith(".flux") for path in self.paths)
+        each = _TRACK_BYTES * len(fitted) if linear else _MATRIX_BYTES + _NODE_BYTES * self.model.space.size
+        remedy = "Narrow start and end, or thin the record."
+        require_memory(each * len(self.times), f"{len(self.times):,} samples", remedy, "sensors")
         inputs = [boundary_and_key(path) for path in self.paths]
         self.linearisation = Linearisation(self.model, nominal.boundaries, inputs, self.times, self.places)
 
-    def _on_clock(self, records: list[Array]) -> Array:
+    def _on_times(self, records: list[Array]) -> Array:
         table = np.full((len(self.times), len(records)), np.nan)
         for column, (rows, record) in enumerate(zip(self._rows, records, strict=True)):
             table[rows, column] = record[:, 0]
         return table
 
+    def _baseline(self) -> tuple[Array, Array]:
+        """Its times, and its readings (times, sensors) over the initial temperature."""
+        fitted = self.experiment.fitted
+        telling = [item for item in fitted if item.first and not item.noise.is_independent]
+        times = reduce(merge_times, (item.record_times[: item.first] for item in telling), np.zeros(0))
+        rises = np.full((len(times), len(fitted)), np.nan)
+        for item in telling:
+            rows = nearest_times(times, item.record_times[: item.first])
+            rises[rows, fitted.index(item)] = item.record[: item.first, 0] - item.initial
+        return times, rises
+
+    def residuals(self, predicted: Array) -> Array:
+        """Readings less `predicted` (times, sensors), on the whole clock."""
+        return np.vstack([self._baseline_rises, self.readings - predicted])
+
+    def variances(self, predicted: Array | None) -> Array:
+        """Of the white noise (times, sensors). Relative noise follows the `predicted` readings, where there are any."""
+        sds = [
+            item.sd(None if predicted is None else predicted[rows, column, None], self.floor)
+            for column, (rows, item) in enumerate(zip(self._rows, self.experiment.fitted, strict=True))
+        ]
+        return self._on_times(sds) ** 2
+
+    def whole_variances(self, variances: Array) -> Array:
+        """The same on the whole clock."""
+        return np.vstack([np.tile([noise.white**2 for noise in self.noises], (len(self._baseline_rises), 1)), variances])
+
     def series(self, inputs: Array) -> dict[str, Quantity]:
         # The model knows laws that it has just solved by their identity.
         if self._latest is None or self._latest[0] is not inputs:
-            self._latest = (
-                inputs,
-                {path: Series(self.times, part) for path, part in zip(self.paths, inputs.T, strict=True)},
-            )
+            self._latest = inputs, self._series_on(self.times, inputs)
         return dict(self._latest[1])
 
-    def first(self) -> Trajectory:
-        """Under the earlier solution; where there is none, or the model is linear, under the guesses."""
-        near = None if self.linearisation.is_linear else self.experiment.earlier
-        values: Mapping[str, Quantity] = near.values if near else self.experiment.stand_ins
-        inputs = np.column_stack([evaluate(values[path], {"t": self.times}) + 0 * self.times for path in self.paths])
-        return self.under(inputs) if near else self._solve(inputs, dict(values))
+    def _series_on(self, times: Array, inputs: Array) -> dict[str, Quantity]:
+        return {path: Series(times, part) for path, part in zip(self.paths, inputs.T, strict=True)}
 
-    def sketched(self, near: Solution) -> Trajectory:
-        """Under a smooth solution, solved at some of the times and interpolated: good for a first step only."""
+    def _evaluated(self, values: Mapping[str, Quantity], times: Array) -> Array:
+        return np.column_stack([evaluate(values[path], {"t": times}) + 0 * times for path in self.paths])
+
+    def first(self) -> Trajectory:
+        """Under the values to start from; where there are none, or the model is linear, under the guesses."""
+        experiment = self.experiment
+        if experiment.reuse.start and not self.linearisation.is_linear:
+            return self.under(self._evaluated(experiment.reuse.start, self.times))
+        return self._solve(self._evaluated(experiment.stand_ins, self.times), dict(experiment.stand_ins))
+
+    def sketched(self, near: Mapping[str, Quantity]) -> Trajectory:
+        """Under smooth values, solved at some of the times and interpolated: good for a first step only."""
         times = np.append(self.times[:-1:_SKETCHED_EVERY], self.times[-1])
-        inputs = np.column_stack([evaluate(near.values[path], {"t": times}) for path in self.paths])
-        values: dict[str, Quantity] = {
-            path: Series(times, part) for path, part in zip(self.paths, inputs.T, strict=True)
-        }
-        response = self.model.solve(self.experiment.known(values).boundaries, times, self.places, keep_fields=True)
-        inputs, predicted, fields = (
+        inputs = self._evaluated(near, times)
+        laws = self.experiment.known(self._series_on(times, inputs)).boundaries
+        response = self.model.solve(laws, times, self.places, keep_fields=True)
+        inputs, temperatures, fields = (
             make_interp_spline(times, part, k=1)(self.times)
             for part in (inputs, np.hstack(response.temperatures), response.fields)
         )
-        return Trajectory(inputs, predicted, fields, exact=False)
+        return self.trajectory(inputs, self._read(temperatures), fields, exact=False)
 
     def under(self, inputs: Array) -> Trajectory:
+        """Raises `ComputationError` if these inputs take a nonlinear model to an impossible temperature."""
         return self._solve(inputs, self.series(inputs))
 
     def _solve(self, inputs: Array, values: dict[str, Quantity]) -> Trajectory:
-        laws, varying = self.experiment.known(values).boundaries, not self.linearisation.is_linear
-        response = self.model.solve(laws, self.times, self.places, keep_fields=varying)
-        return Trajectory(inputs, np.hstack(response.temperatures), response.fields if varying else None)
+        varying = not self.linearisation.is_linear
+        response = self.model.solve(self.experiment.known(values).boundaries, self.times, self.places, varying)
+        fields = response.fields if varying else None
+        if fields is not None:
+            require_possible(fields)
+        return self.trajectory(inputs, self._read(np.hstack(response.temperatures)), fields)
+
+    def _read(self, temperatures: Array) -> Array:
+        return temperatures
+
+    def trajectory(self, inputs: Array, predicted: Array, fields: Array | None = None, exact: bool = True) -> Trajectory:
+        residuals = (self.readings - predicted)[np.isfinite(self.readings)]
+        return Trajectory(inputs, predicted, float(np.sqrt(np.mean(residuals**2))) if residuals.size else 0.0, fields, exact)
 
     def linear_model(self, about: Trajectory) -> tuple[StateSpace, Array]:
         """The system, and the readings that it would give from no input at all."""
-        system = self.linearisation.about(self.experiment.known(self.series(about.inputs)).boundaries, about.fields)
-        return system, about.predicted - (respond(system, about.inputs)[0] if about.inputs.any() else 0)
-
-    def variances(self, predicted: Array | None) -> Array:
-        sds = [
-            observation.sd(None if predicted is None else predicted[rows, column, None], self.floor)
-            for column, (rows, observation) in enumerate(zip(self._rows, self.experiment.fitted, strict=True))
-        ]
-        return self._on_clock(sds) ** 2
+        system = self.linearisation.about(self.experiment.known(self.series(about.values)).boundaries, about.fields)
+        return system, about.predicted - (respond(system, about.values)[0] if about.values.any() else 0)
 
     def scales(self, system: StateSpace) -> Array:
         """For each unknown, the steady value that would make the largest rise."""
@@ -125,9 +168,5 @@ class HistoryProblem:
         return max(self.experiment.largest_rise, 1e-6) / responses
 
     def bounds(self) -> tuple[Array, Array]:
-        unknowns = self.experiment.unknowns.values()
-        low = [-np.inf if unknown.min is None else unknown.min for unknown in unknowns]
-        return np.array(low), np.array([np.inf if unknown.max is None else unknown.max for unknown in unknowns])
-
-    def residual(self, predicted: Array) -> float:
-        return float(np.sqrt(np.nanmean((self.readings - predicted) ** 2)))
+        low, high = np.transpose([bounds_of(unknown) for unknown in self.experiment.unknowns.values()])
+        return low, high

@@ -36,7 +36,7 @@ def relinearised(record: HistoryProblem, current: Trajectory, estimator: LinearE
             if not np.isfinite(found.values).all():
                 raise ComputationError("the estimate grows without bound. Smooth it more, or use tikhonov.")
             advance()
-            steps = (found.values - current.inputs) / np.maximum(found.sd, 1e-30)
+            steps = (found.values - current.values) / np.maximum(found.sd, 1e-30)
             if record.linearisation.is_linear or np.sqrt(np.mean(steps**2)) < _SMALL_STEP:
                 return solution_of(record, found, True, iteration)
             current = _towards(record, current, found.values)
@@ -45,15 +45,15 @@ def relinearised(record: HistoryProblem, current: Trajectory, estimator: LinearE
 
 def _towards(record: HistoryProblem, current: Trajectory, wanted: Array) -> Trajectory:
     """The whole step, or as much of it as does not take the model far from the readings."""
-    allowed = 2 * record.residual(current.predicted) + 0.01 * record.experiment.largest_rise
+    allowed = 2 * current.residual + 0.01 * record.experiment.largest_rise
     for share in (1, 0.5, 0.2):
         try:
-            trial = record.under(current.inputs + share * (wanted - current.inputs))
+            trial = record.under(current.values + share * (wanted - current.values))
         except ComputationError:
             continue
-        if record.residual(trial.predicted) <= allowed:
+        if trial.residual <= allowed:
             return trial
-    return record.under(current.inputs + 0.05 * (wanted - current.inputs))
+    return record.under(current.values + 0.05 * (wanted - current.values))
 
 
 def solution_of(record: HistoryProblem, found: Estimate, converged: bool, iterations: int) -> Solution:

@@ -1,337 +1,202 @@
-"""Regularised least squares for histories, at a cost linear in the record's length.
+"""The solver for histories, at a cost linear in the record's length.
 
-A penalty on the first or second derivative is a prior in which that derivative is white noise. A Kalman filter then
-gives the marginal likelihood of the weight, and a backward pass (in the form of Durbin and Koopman, which inverts no
-covariance) gives the minimiser and its variance. The history's first value and slope are left free by carrying their
-effects as extra columns, which is exact where a large initial variance would cancel.
+The conduction model, the noise and the prior are all Markov, so a Kalman filter gives the evidence and a backward pass
+the posterior. A history's first value and slope have no prior. Their effects are carried as extra columns and fitted
+afterwards (de Jong's augmented filter), which is exact where a large initial variance would cancel.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-import numba
 import numpy as np
 
 from femihcp.conduction.model import StateSpace
-from femihcp.problem.arrays import Array, Indices
+from femihcp.instruments.noise import NoiseModel
+from femihcp.inverse.evidence import Deviance, evidence_from_deviance
+from femihcp.inverse.posterior import Evidence
+from femihcp.inverse.solvers.kalman_recursions import Dynamics, Track, backward_smoother, forward_filter
+from femihcp.inverse.unknowns.blocks import Smoothing
+from femihcp.inverse.unknowns.history import HistoryBlock
+from femihcp.problem.arrays import Array
 
-_compiled = numba.njit(cache=True, fastmath={"contract", "reassoc", "nsz", "arcp"}, nogil=True, error_model="numpy")
+#: Added to the free start's normal matrix once its diagonal is 1, so that a start which nothing fixes is merely vague.
+_RIDGE = 1e-13
+#: The smoother's variance is a difference of two terms, each good to about this share after a long recursion.
+_ROUNDING = 1e-10
 
 
-@dataclass(frozen=True)
-class Smoothed:
-    """Inputs (times, inputs) and their standard deviations."""
+def dynamics_of(
+    system: StateSpace, clock: Array, noises: Sequence[NoiseModel], order: int, read_inputs: bool = False
+) -> tuple[Dynamics, Array]:
+    """The model with the noise of each output as further states, and the covariance at the first time.
 
-    values: Array
-    sd: Array
+    The `clock` is that of the system, after any times of a baseline. With `read_inputs`, the inputs themselves follow
+    the outputs as channels.
+    """
+    outputs, modes = system.outputs.shape
+    count = system.before.shape[2]
+    parts = [noise.states(clock) for noise in noises]
+    decays = np.hstack([part.decays for part in parts])
+    variances = np.hstack([part.variances for part in parts])
+    added = decays.shape[1]
+    states = modes + added
+    channels = np.zeros((outputs + count * read_inputs, states + order * count))
+    channels[:outputs, :modes] = system.outputs
+    channels[np.repeat(np.arange(outputs), [part.decays.shape[1] for part in parts]), np.arange(modes, states)] = 1
+    if read_inputs:
+        channels[outputs:, states : states + count] = np.eye(count)
+    levels, lates = (
+        np.ascontiguousarray(np.pad(part.transpose(0, 2, 1), ((0, 0), (0, 0), (0, added))))
+        for part in (system.before + system.after, system.after)
+    )
+    kinds = np.concatenate([np.full(len(clock) - 1 - len(system.kinds), -1), system.kinds]).astype(np.int64)
+    transitions = _with_constant_states(system.transitions, added)
+    covariance = np.diag(np.concatenate([np.zeros(modes), variances[0], np.zeros(order * count)]))
+    return Dynamics(kinds, transitions, levels, lates, np.diff(clock), channels, decays[1:], variances[1:]), covariance
 
 
-@dataclass(frozen=True)
-class Gains:
-    """The filter of one channel, which does not depend on the readings. `effects` are those of the free start."""
+def _with_constant_states(transitions: Array, added: int) -> Array:
+    if not added:
+        return np.ascontiguousarray(transitions)
+    if transitions.shape[2] == 1:
+        return np.ascontiguousarray(np.pad(transitions, ((0, 0), (0, added), (0, 0)), constant_values=1.0))
+    padded = np.ascontiguousarray(np.pad(transitions, ((0, 0), (0, added), (0, added))))
+    padded[:, -added:, -added:] = np.eye(added)
+    return padded
 
-    gains: Array
-    precisions: Array
-    effects: Array
+
+def empty_track(model: Dynamics, times: int, columns: int) -> Track:
+    """For `forward_filter` to fill. With no times, the filter keeps nothing."""
+    channels, size = model.channels.shape
+    count = model.levels.shape[1]
+    shapes = (channels, size), (channels, columns), (channels,), (count, columns), (count, size)
+    return Track(*(np.zeros((times, *shape)) for shape in shapes))
+
+
+def checked_variances(model: Dynamics, track: Track, variances: Array) -> tuple[Array, bool]:
+    """The smoother's variances, none below their own rounding error, and whether none was negative beyond that."""
+    count, states = model.levels.shape[1:]
+    rounding = _ROUNDING * np.einsum("tii->ti", track.covariances[:, :, states : states + count])
+    return np.maximum(variances, np.abs(rounding)), bool((variances >= -100 * rounding).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """One pass of the filter. See `forward_filter` for the `products` and `logarithms`."""
+
+    products: Array
     logarithms: float
+    track: Track
 
 
-class Smoother:
-    """`readings` and `variances` are (times, channels), NaN where missing.
+class KalmanSolver:
+    """`readings` and their white `variances` are (times of the clock, channels), NaN where missing.
 
-    The channels are the system's outputs, and then, if there are more, its inputs themselves. `relief` divides
-    the weight in each step.
+    The readings are less those that no input would give. The channels are the system's outputs, each with its entry
+    in `noises`; then, if there are more, the inputs themselves. The `clock` is the blocks' times after any baseline.
     """
 
     def __init__(
         self,
+        blocks: Sequence[HistoryBlock],
         system: StateSpace,
-        times: Array,
-        order: int,
+        clock: Array,
+        noises: Sequence[NoiseModel],
         readings: Array,
         variances: Array,
-        relief: Array | float = 1.0,
     ) -> None:
-        self._count, states = system.before.shape[2], system.outputs.shape[1]
-        steps = np.diff(times)
-        channels = np.zeros((len(system.outputs) + self._count, states + order * self._count))
-        channels[: len(system.outputs), :states] = system.outputs
-        channels[len(system.outputs) :, states : states + self._count] = np.eye(self._count)
-        # A change of slope stands for the half steps on both sides of its node.
-        self.spans = relief * (steps if order == 1 else (steps + np.concatenate([[0], steps[:-1]])) / 2)
-        loads = (np.ascontiguousarray(part.transpose(0, 2, 1)) for part in (system.before + system.after, system.after))
-        self._model = (
-            system.kinds,
-            system.transitions,
-            *loads,
-            steps,
-            np.ascontiguousarray(channels[: readings.shape[1]]),
-        )
-        self._data = (self.spans, np.ascontiguousarray(readings), np.ascontiguousarray(variances))
+        self.blocks = blocks
+        self.baseline = len(clock) - blocks[0].size
+        read_inputs = readings.shape[1] > len(system.outputs)
+        self.model, self._covariance = dynamics_of(system, clock, noises, blocks[0].order, read_inputs)
+        self._readings = np.ascontiguousarray(readings, dtype=float)
+        self._variances = np.ascontiguousarray(variances, dtype=float)
 
-    def deviance(self, weights: Array) -> float:
-        """−2 log of the marginal likelihood, but for a constant."""
-        products, logarithms = _filter(*self._model, *self._data, 1 / weights, False)[:2]
-        start, covariance = _free_start(products)
-        value = products[0, 0] - products[0, 1:] @ start + logarithms - np.linalg.slogdet(covariance)[1]
-        return float(value) if np.isfinite(value) else np.inf
+    def kicks(self, smoothing: Smoothing) -> Array:
+        """(steps of the clock, inputs): the variance of each random change."""
+        spans = np.column_stack([block.spans(relief) for block, relief in zip(self.blocks, smoothing.reliefs, strict=True)])
+        return np.ascontiguousarray(np.pad(spans / smoothing.weights, ((self.baseline, 0), (0, 0))))
 
-    def gains(self, weights: Array) -> Gains:
-        _, logarithms, gains, innovations, precisions = _filter(*self._model, *self._data, 1 / weights, True)[:5]
-        return Gains(gains[:, 0], precisions[:, 0], np.ascontiguousarray(innovations[:, 0, 1:]), logarithms)
+    def filtered(self, smoothing: Smoothing, keep: bool) -> Filtered:
+        free = sum(block.free for block in self.blocks)
+        means = np.zeros((1 + free, len(self._covariance)))
+        means[1:, -free:] = -np.eye(free)
+        track = empty_track(self.model, len(self._readings) if keep else 0, 1 + free)
+        data = self.kicks(smoothing), self._readings, self._variances
+        return Filtered(*forward_filter(self.model, means, self._covariance.copy(), *data, track), track)
 
-    def smooth(self, weights: Array, with_sd: bool = True, start_precision: Array | None = None) -> Smoothed:
-        products, _, *kept = _filter(*self._model, *self._data, 1 / weights, True)
-        columns, variances = _backward(*self._model, *kept, with_sd)
-        if start_precision is not None:
-            products[1:, 1:] += np.diag(start_precision)
-        start, covariance = _free_start(products)
+    def deviance(self, smoothing: Smoothing) -> Deviance:
+        found = self.filtered(smoothing, keep=False)
+        if not np.isfinite(found.products).all():
+            return Deviance(np.inf, np.inf)
+        start, covariance = _free_start(found.products)
+        objective = found.products[0, 0] - found.products[0, 1:] @ start
+        return Deviance(float(objective), float(found.logarithms - np.linalg.slogdet(covariance)[1]))
+
+    def posterior(self, smoothing: Smoothing) -> "KalmanPosterior":
+        return KalmanPosterior(self, smoothing)
+
+
+class KalmanPosterior:
+    """Ask for the `sd` before the `mean` if both are wanted: one backward pass then gives the two.
+
+    `start_precisions` give the first values and slopes a prior, where they are to have one. `is_precise` turns false
+    if rounding has spoilt a variance.
+    """
+
+    def __init__(self, solver: KalmanSolver, smoothing: Smoothing, start_precisions: Array | None = None) -> None:
+        self._solver = solver
+        self._smoothing = smoothing
+        self._start_precisions = start_precisions
+        self._mean: Array | None = None
+        self.is_precise = True
+
+    def _smooth(self, with_variances: bool) -> Array:
+        """Sets the mean, and returns the variances (times, inputs)."""
+        solver = self._solver
+        found = solver.filtered(self._smoothing, keep=True)
+        columns, variances = backward_smoother(solver.model, found.track, with_variances)
+        if with_variances:
+            variances, self.is_precise = checked_variances(solver.model, found.track, variances)
+        if self._start_precisions is not None:
+            found.products[1:, 1:] += np.diag(self._start_precisions)
+        start, covariance = _free_start(found.products)
+        columns = columns[solver.baseline :]
         effects = columns[:, :, 1:]
-        variances += np.einsum("tia,ab,tib->ti", effects, covariance, effects, optimize=True)
-        return Smoothed(columns[:, :, 0] - effects @ start, np.sqrt(np.abs(variances)))
+        self._mean = (columns[:, :, 0] - effects @ start).T.ravel()
+        return variances[solver.baseline :] + np.sum((effects @ _square_root(covariance)) ** 2, axis=2)
+
+    @cached_property
+    def _sd(self) -> Array:
+        return np.sqrt(self._smooth(with_variances=True)).T.ravel()
+
+    def sd(self) -> Array:
+        return self._sd
+
+    def mean(self) -> Array:
+        if self._mean is None:
+            self._smooth(with_variances=False)
+        assert self._mean is not None
+        return self._mean
+
+    def evidence(self) -> Evidence:
+        reliefs = self._smoothing.reliefs
+        return evidence_from_deviance(
+            lambda weights: self._solver.deviance(Smoothing(weights, reliefs)), self._smoothing.weights
+        )
 
 
 def _free_start(products: Array) -> tuple[Array, Array]:
+    """The least-squares estimate of the free first values and slopes, and its covariance."""
     sizes = np.sqrt(np.maximum(np.diag(products)[1:], 1e-200))
     normal = products[1:, 1:] / np.outer(sizes, sizes)
-    covariance = np.linalg.inv(normal + 1e-13 * np.eye(len(sizes))) / np.outer(sizes, sizes)
+    covariance = np.linalg.inv(normal + _RIDGE * np.eye(len(sizes))) / np.outer(sizes, sizes)
     return covariance @ products[1:, 0], covariance
 
 
-@_compiled  # type: ignore[untyped-decorator]
-def _forward_rows(rows: Array, transition: Array, level: Array, late: Array, step: float, scratch: Array) -> None:
-    """Each row, a state [x, u, slope], moves on by one step."""
-    count, states = level.shape
-    sloped = rows.shape[1] > states + count
-    if transition.shape[1] > 1:
-        rows[:, :states] = np.ascontiguousarray(rows[:, :states]) @ transition.T
-    else:
-        scratch[:states] = transition[:, 0]
-    for row in range(len(rows)):
-        if transition.shape[1] == 1:
-            for index in range(states):
-                rows[row, index] *= scratch[index]
-        for which in range(count):
-            value = rows[row, states + which]
-            change = step * rows[row, states + count + which] if sloped else 0.0
-            for index in range(states):
-                rows[row, index] += level[which, index] * value + late[which, index] * change
-            rows[row, states + which] = value + change
-
-
-@_compiled  # type: ignore[untyped-decorator]
-def _backward_rows(rows: Array, transition: Array, level: Array, late: Array, step: float, scratch: Array) -> None:
-    """The transpose of `_forward_rows`."""
-    count, states = level.shape
-    for row in range(len(rows)):
-        for which in range(count):
-            by_level, by_late = rows[row, states + which], rows[row, states + which]
-            for index in range(states):
-                by_level += level[which, index] * rows[row, index]
-                by_late += late[which, index] * rows[row, index]
-            rows[row, states + which] = by_level
-            if rows.shape[1] > states + count:
-                rows[row, states + count + which] += step * by_late
-    if transition.shape[1] > 1:
-        rows[:, :states] = np.ascontiguousarray(rows[:, :states]) @ transition
-    else:
-        scratch[:states] = transition[:, 0]
-        for row in range(len(rows)):
-            for index in range(states):
-                rows[row, index] *= scratch[index]
-
-
-@_compiled  # type: ignore[untyped-decorator]
-def _transpose(matrix: Array) -> None:
-    for row in range(len(matrix)):
-        for column in range(row):
-            matrix[row, column], matrix[column, row] = matrix[column, row], matrix[row, column]
-
-
-@_compiled  # type: ignore[untyped-decorator]
-def _advance_covariance(
-    covariance: Array, decays: Array, level: Array, late: Array, step: float, kick: float, work: Array
-) -> None:
-    """P ← F P Fᵀ + noise for one input, a second-order prior and diagonal modes, in a single pass.
-
-    With F = D + a e_uᵀ + b e_sᵀ that is D P D plus a few outer products.
-    """
-    states, size = len(level), len(covariance)
-    d, a, b, u, s = work[0], work[1], work[2], work[3], work[4]
-    for index in range(states):
-        d[index], a[index], b[index] = decays[index, 0], level[index], step * late[index]
-    d[states], a[states], b[states] = 0.0, 1.0, step
-    d[states + 1], a[states + 1], b[states + 1] = 0.0, 0.0, 1.0
-    uu, us, ss = covariance[states, states], covariance[states, states + 1], covariance[states + 1, states + 1] + kick
-    for index in range(size):
-        u[index] = d[index] * covariance[states, index] + (uu * a[index] + us * b[index]) / 2
-        s[index] = d[index] * covariance[states + 1, index] + (us * a[index] + ss * b[index]) / 2
-    for row in range(size):
-        dr, ar, br, ur, sr, line = d[row], a[row], b[row], u[row], s[row], covariance[row]
-        for index in range(size):
-            line[index] = dr * d[index] * line[index] + ar * u[index] + ur * a[index] + br * s[index] + sr * b[index]
-
-
-@_compiled  # type: ignore[untyped-decorator]
-def _retreat_information(
-    information: Array, decays: Array, level: Array, late: Array, step: float, work: Array
-) -> None:
-    """N ← Fᵀ N F in the same case."""
-    states, size = len(level), len(information)
-    d, a, b, u, s = work[0], work[1], work[2], work[3], work[4]
-    for index in range(states):
-        d[index], a[index], b[index] = decays[index, 0], level[index], step * late[index]
-    d[states], a[states], b[states] = 0.0, 1.0, step
-    d[states + 1], a[states + 1], b[states + 1] = 0.0, 0.0, 1.0
-    uu = us = ss = 0.0
-    for row in range(size):
-        by_a, by_b, dr, line = 0.0, 0.0, d[row], information[row]
-        for index in range(size):
-            by_a += line[index] * a[index]
-            by_b += line[index] * b[index]
-            line[index] *= dr * d[index]
-        u[row], s[row] = dr * by_a, dr * by_b
-        uu, us, ss = uu + a[row] * by_a, us + a[row] * by_b, ss + b[row] * by_b
-    u[states], u[states + 1], s[states], s[states + 1] = uu, us, us, ss
-    for index in range(size):
-        information[states, index] = information[index, states] = u[index]
-        information[states + 1, index] = information[index, states + 1] = s[index]
-
-
-@_compiled  # type: ignore[untyped-decorator]
-def _add_outer(matrix: Array, factor: float, left: Array, right: Array) -> None:
-    for row in range(len(left)):
-        scale = factor * left[row]
-        for column in range(len(right)):
-            matrix[row, column] += scale * right[column]
-
-
-@_compiled  # type: ignore[untyped-decorator]
-def _flush(matrix: Array) -> None:
-    """The free start's effects die away, and subnormal numbers are a hundred times slower than zeros."""
-    for row in range(len(matrix)):
-        for column in range(matrix.shape[1]):
-            if abs(matrix[row, column]) < 1e-100:
-                matrix[row, column] = 0.0
-
-
-@_compiled  # type: ignore[untyped-decorator]
-def _multiply(matrix: Array, vector: Array, into: Array) -> None:
-    for row in range(len(matrix)):
-        total = 0.0
-        for column in range(len(vector)):
-            total += matrix[row, column] * vector[column]
-        into[row] = total
-
-
-@_compiled  # type: ignore[untyped-decorator]
-def _filter(
-    kinds: Indices, transitions: Array, levels: Array, lates: Array, steps: Array, channels: Array,
-    spans: Array, readings: Array, variances: Array, intensities: Array, keep: bool,
-) -> tuple[Array, float, Array, Array, Array, Array, Array]:  # fmt: skip
-    count, states = levels.shape[1:]
-    size, kept = channels.shape[1], len(readings) if keep else 0
-    width = 1 + size - states
-    means, covariance = np.zeros((width, size)), np.zeros((size, size))
-    means[1:, states:] = -np.eye(width - 1)
-    products, logarithms = np.zeros((width, width)), 0.0
-    gains, innovations = np.zeros((kept, len(channels), size)), np.zeros((kept, len(channels), width))
-    precisions, priors, links = (
-        np.zeros((kept, len(channels))),
-        np.zeros((kept, count, width)),
-        np.zeros((kept, count, size)),
-    )
-    link, innovation, kick, scratch = np.zeros(size), np.zeros(width), np.zeros(size), np.zeros(size)
-    fused, work = count == 1 and size == states + 2 and transitions.shape[2] == 1, np.zeros((5, size))
-    for time in range(len(readings)):
-        if time:
-            kind, step = kinds[time - 1], steps[time - 1]
-            _forward_rows(means, transitions[kind], levels[kind], lates[kind], step, scratch)
-            if fused:
-                kicked = intensities[0] * spans[time - 1]
-                _advance_covariance(covariance, transitions[kind], levels[kind, 0], lates[kind, 0], step, kicked, work)
-            else:
-                _forward_rows(covariance, transitions[kind], levels[kind], lates[kind], step, scratch)
-                _transpose(covariance)
-                _forward_rows(covariance, transitions[kind], levels[kind], lates[kind], step, scratch)
-                for which in range(count):
-                    reach = step if size > states + count else 1.0
-                    kick[states:] = 0.0
-                    for index in range(states):
-                        kick[index] = reach * lates[kind, which, index]
-                    kick[states + which] = reach
-                    kick[size - count + which] = 1.0
-                    _add_outer(covariance, intensities[which] * spans[time - 1], kick, kick)
-        if keep:
-            priors[time], links[time] = means[:, states : states + count].T, covariance[states : states + count]
-        for channel in range(len(channels)):
-            if np.isnan(readings[time, channel]):
-                continue
-            _multiply(covariance, channels[channel], link)
-            _multiply(means, channels[channel], innovation)
-            spread = variances[time, channel]
-            for index in range(size):
-                spread += link[index] * channels[channel, index]
-            for column in range(width):
-                innovation[column] = -innovation[column]
-            innovation[0] += readings[time, channel]
-            _add_outer(means, 1 / spread, innovation, link)
-            _add_outer(covariance, -1 / spread, link, link)
-            if time % 16 == 0:
-                _flush(means)
-            _add_outer(products, 1 / spread, innovation, innovation)
-            logarithms += np.log(spread)
-            if keep:
-                for index in range(size):
-                    gains[time, channel, index] = link[index] / spread
-                innovations[time, channel], precisions[time, channel] = innovation, 1 / spread
-    return products, logarithms, gains, innovations, precisions, priors, links
-
-
-@_compiled  # type: ignore[untyped-decorator]
-def _backward(
-    kinds: Indices, transitions: Array, levels: Array, lates: Array, steps: Array, channels: Array,
-    gains: Array, innovations: Array, precisions: Array, priors: Array, links: Array, with_sd: bool,
-) -> tuple[Array, Array]:  # fmt: skip
-    (count, states), size, width = levels.shape[1:], channels.shape[1], priors.shape[2]
-    pulls, information = np.zeros((width, size)), np.zeros((size, size))
-    variances, narrow, wide, scratch = np.zeros((len(priors), count)), np.zeros(width), np.zeros(size), np.zeros(size)
-    fused, work = count == 1 and size == states + 2 and transitions.shape[2] == 1, np.zeros((5, size))
-    for time in range(len(priors) - 1, -1, -1):
-        for channel in range(len(channels) - 1, -1, -1):
-            precision, gain, reader = precisions[time, channel], gains[time, channel], channels[channel]
-            if precision == 0:
-                continue
-            _multiply(pulls, gain, narrow)
-            for column in range(width):
-                narrow[column] = precision * innovations[time, channel, column] - narrow[column]
-            _add_outer(pulls, 1.0, narrow, reader)
-            if with_sd:
-                _multiply(information, gain, wide)
-                for index in range(size):
-                    precision += wide[index] * gain[index]
-                for index in range(size):
-                    wide[index] -= precision / 2 * reader[index]
-                _add_outer(information, -1.0, wide, reader)
-                _add_outer(information, -1.0, reader, wide)
-        for which in range(count):
-            link = links[time, which]
-            _multiply(pulls, link, narrow)
-            for column in range(width):
-                priors[time, which, column] += narrow[column]
-            if with_sd:
-                _multiply(information, link, wide)
-                variances[time, which] = link[states + which]
-                for index in range(size):
-                    variances[time, which] -= link[index] * wide[index]
-        if time % 16 == 0:
-            _flush(pulls)
-        if time:
-            kind, step = kinds[time - 1], steps[time - 1]
-            _backward_rows(pulls, transitions[kind], levels[kind], lates[kind], step, scratch)
-            if with_sd and fused:
-                _retreat_information(information, transitions[kind], levels[kind, 0], lates[kind, 0], step, work)
-            elif with_sd:
-                _backward_rows(information, transitions[kind], levels[kind], lates[kind], step, scratch)
-                _transpose(information)
-                _backward_rows(information, transitions[kind], levels[kind], lates[kind], step, scratch)
-    return priors, variances
+def _square_root(covariance: Array) -> Array:
+    """S with S Sᵀ = covariance."""
+    sizes = np.sqrt(np.diag(covariance))
+    strengths, directions = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    return sizes[:, None] * directions * np.sqrt(strengths.clip(0))

@@ -1,0 +1,210 @@
+"""The cosine modes of a block's face in bands of wavenumber, each with the noise and the prior that its readings show.
+
+A band that holds only noise drops out, and that is the smoothing in space.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft, ndimage
+
+from femihcp.instruments.mode_noise import noise_of_modes
+from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.response import blur_factors
+from femihcp.instruments.scatter import robust_sd, scatter_in_time
+from femihcp.inverse.movies.problem import MovieProblem, map_of
+from femihcp.inverse.peaks import PEAKED, relief_at_peaks
+from femihcp.inverse.solvers.cosine import PlateSolver
+from femihcp.inverse.unknowns.history import HistoryBlock
+from femihcp.inverse.unknowns.movie import ModePrior
+from femihcp.problem import bodies
+from femihcp.problem.arrays import Array, Flags, Indices
+from femihcp.problem.quantities import number
+
+#: Wavenumbers within this ratio share a model, which is then good to 1%; within the second, a prior and a noise.
+_SAME_MODEL, _SAME_BAND = 1.012, 1.25
+#: A band is tuned on at most this many readings.
+_TUNING_READINGS = 60_000
+#: A prior has two parameters, which lower the deviance by this much for pure noise in one band of twenty.
+_SIGNIFICANT = 6.0
+#: Beyond the last signal, the flux's spectrum is taken to fall as κ to this power at least, as that of a field with
+#: corners does. Where a hot spot's spectrum is carried on, it falls twice as fast, since the spot is smooth.
+_FALL = 4
+#: The modes along one axis are a family of their own if their noise is this many times that of the rest.
+_STRIPED = 1.25
+#: So many frames show where the face is hottest.
+SAMPLED_FRAMES = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A `live` band has a signal above the noise. The prior of any other says how much the noise could be hiding."""
+
+    modes: Indices
+    noise: NoiseModel
+    prior: ModePrior
+    live: bool
+
+
+def transformed(transform: Callable[..., Array], frames: Array, shape: tuple[int, ...]) -> Array:
+    """`fft.dctn` or `fft.idctn` of frames (k, pixels), which may be overwritten."""
+    axes = tuple(range(1, len(shape) + 1))
+    return transform(frames.reshape(-1, *shape), axes=axes, norm="ortho", overwrite_x=True).reshape(len(frames), -1)
+
+
+def _grouped(labels: Array) -> list[Indices]:
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _labels(values: Array, ratio: float) -> Array:
+    """Equal for values within the ratio. Zero has a label of its own, below all others."""
+    return np.log(np.maximum(values, 1e-300)) // math.log(ratio)
+
+
+class CosineModes:
+    """Modes are numbered as the pixels are. `sampled` are those whose records the tuning needs, in order."""
+
+    def __init__(self, problem: MovieProblem) -> None:
+        body = problem.experiment.nominal.body
+        assert isinstance(body, bodies.Block)
+        self.problem = problem
+        self.shape = problem.lead.layout.shape
+        self.sizes = [number(size) for size in body.size][::-1]
+        lines = [np.pi * np.arange(count) / size for count, size in zip(self.shape, self.sizes, strict=True)]
+        parts = [part.ravel() for part in np.meshgrid(*lines, indexing="ij")]
+        self.wavenumbers = np.sqrt(sum(part**2 for part in parts))
+        self.blur = blur_factors(self.shape, number(map_of(problem.lead).blur)).ravel()
+        self.wall = problem.plate(float(self.wavenumbers.max()) or None)
+        #: For each mode: 1 or 2 if it varies along that axis alone in a picture, else 0.
+        self._axes = np.select([parts[-1] == 0, parts[0] == 0], [1, 2]) * (len(parts) > 1) * (self.wavenumbers > 0)
+        random = np.random.default_rng(0)
+        self._most = max(8, _TUNING_READINGS // len(problem.clock))
+        groups = _grouped(3 * _labels(self.wavenumbers, _SAME_BAND) + self._axes)
+        # In a band that is not split by axis, taking the first by rank is a fair sample.
+        self._ranks = random.permutation(len(self.wavenumbers))
+        self.sampled = np.sort(np.concatenate([self._sample_of(modes) for modes in groups]))
+
+    def _sample_of(self, modes: Indices) -> Indices:
+        return np.sort(modes[np.argsort(self._ranks[modes])[: self._most]])
+
+    def solver(self, modes: Indices, present: Flags, noise: NoiseModel) -> PlateSolver:
+        system = self.wall.wall.system(math.sqrt(np.mean(self.wavenumbers[modes] ** 2)))
+        blur = math.sqrt(np.mean(self.blur[modes] ** 2))
+        system = replace(system, outputs=system.outputs * np.array([[blur], [1.0]]))
+        return PlateSolver(system, self.problem.clock, present, noise.with_floor(self.problem.floor))
+
+    def of_one_model(self, band: Band) -> Iterator[Indices]:
+        for alike in _grouped(_labels(self.wavenumbers[band.modes], _SAME_MODEL)):
+            modes = band.modes[alike]
+            yield from (np.sort(modes[part]) for part in _grouped(_labels(self.blur[modes].clip(1e-3), _SAME_MODEL)))
+
+    def tuned(self, records: Array, present: Flags, frames: Array) -> list[Band]:
+        """From the `records` (times of the clock, sampled modes), and a few whole `frames` of modes."""
+
+        def records_of(modes: Indices) -> Array:
+            return records[:, np.searchsorted(self.sampled, self._sample_of(modes))]
+
+        families = self._families(records[present])
+        chains = [[modes[part] for part in _grouped(_labels(self.wavenumbers[modes], _SAME_BAND))] for modes in families]
+        noises = [self._noises(chain, records_of, present, coherent=bool(index)) for index, chain in enumerate(chains)]
+        solvers = [
+            [(self.solver(modes, present, noise), records_of(modes)) for modes, noise in zip(chain, own, strict=True)]
+            for chain, own in zip(chains, noises, strict=True)
+        ]
+        # The order that suits some of the strongest bands serves all of them.
+        order = max((1, 2), key=lambda order: sum(one.best_prior(own, order)[1] for one, own in solvers[0][:6:2]))
+        tuned = [_with_priors(*parts, order) for parts in zip(chains, noises, solvers, strict=True)]
+        relief = _relief_in_time([band for chain in tuned for band in chain], [pair for own in solvers for pair in own])
+        factor = self._relief_in_space([band for chain in tuned for band in chain], frames)
+        bands = [band for chain in tuned for band in _widened(chain, factor)]
+        return [replace(band, prior=replace(band.prior, relief=relief)) for band in bands]
+
+    def _families(self, records: Array) -> list[Indices]:
+        """All the modes; or, under stripes, those along each striped axis apart from the rest."""
+        scatter = scatter_in_time(np.arange(float(len(records))), records)
+        axes, wavenumbers = self._axes[self.sampled], self.wavenumbers[self.sampled]
+        striped = []
+        for axis in (1, 2):
+            if (axes == axis).any() and scatter.size:
+                # The finer half of the axis holds little signal.
+                fine = (wavenumbers > wavenumbers[axes == axis].max() / 2) & (wavenumbers <= wavenumbers[axes == axis].max())
+                own, rest = (scatter[:, fine & (axes == which)] for which in (axis, 0))
+                changing = robust_sd(own) > _STRIPED * robust_sd(rest)
+                fixed = robust_sd(records[0, fine & (axes == axis)]) > 2 * robust_sd(records[0, fine & (axes == 0)])
+                striped += [axis] if rest.size and (changing or fixed) else []
+        return [np.flatnonzero(~np.isin(self._axes, striped)), *(np.flatnonzero(self._axes == axis) for axis in striped)]
+
+    def _noises(
+        self, chain: list[Indices], records_of: Callable[[Indices], Array], present: Flags, coherent: bool
+    ) -> list[NoiseModel]:
+        """From the finest band, which has the most modes and the least signal, to the coarsest."""
+        lead, clock = self.problem.lead, self.problem.clock
+        found: list[NoiseModel] = []
+        for modes in chain[::-1]:
+            records = np.where(present[:, None], records_of(modes), np.nan)
+            like = found[-1] if found else None
+            found.append(noise_of_modes(lead, clock, records, like, coherent or modes[0] == 0))
+        return found[::-1]
+
+    def _relief_in_space(self, bands: list[Band], frames: Array) -> float:
+        """A band's prior is the same all over the face, so it is raised until the hottest spot is no longer a peak."""
+        finest = max(float(self.wavenumbers[band.modes].max()) for band in bands if band.live)
+        if not finest:
+            return 1.0
+        # An octave of wavenumber about half the finest: there the signal is still well above the noise.
+        passed = np.exp(-(np.log2(np.maximum(self.wavenumbers / (finest / 2), 1e-9)) ** 2) / (2 * 0.55**2))
+        squares = transformed(fft.idctn, frames * passed, self.shape) ** 2
+        widths = [count / size / (finest / 2) for count, size in zip(self.shape, self.sizes, strict=True)]
+        relief = relief_at_peaks(
+            squares.max(axis=0),
+            np.ones(squares.shape[1]),
+            lambda density: ndimage.gaussian_filter(density.reshape(self.shape), widths).ravel(),
+        )
+        return 1.0 if relief is None else float(relief.max()) / PEAKED
+
+
+def _with_priors(
+    chain: list[Indices], noises: list[NoiseModel], solvers: list[tuple[PlateSolver, Array]], order: int
+) -> list[Band]:
+    bands: list[Band] = []
+    near = None
+    for modes, noise, (solver, records) in zip(chain, noises, solvers, strict=True):
+        near, gain = solver.best_prior(records, order, near)
+        if gain > _SIGNIFICANT or not bands:
+            bands.append(Band(modes, noise, near, True))
+        else:
+            fallen = bands[-1].prior.scaled(_SAME_BAND**-_FALL)
+            capped = ModePrior(order, min(near.intensity, fallen.intensity), min(near.start, fallen.start))
+            bands.append(Band(modes, noise, capped, False))
+    return bands
+
+
+def _relief_in_time(bands: list[Band], solvers: list[tuple[PlateSolver, Array]]) -> Array | None:
+    """The rule for peaks on the penalties of all live bands, each counted by how well its modes are determined."""
+    block = HistoryBlock("", solvers[0][0].times, bands[0].prior.order)
+    penalties = np.zeros(block.size - 1)
+    most = 0.0
+    for band, (solver, records) in zip(bands, solvers, strict=True):
+        if band.live:
+            own = block.penalties(solver.posterior(band.prior).mean(records[:, :16]), None).mean(axis=1)
+            own /= band.prior.intensity
+            penalties += own.sum() * own
+            most = max(most, float(own.sum()))
+    return block.relief(penalties, most)
+
+
+def _widened(chain: list[Band], factor: float) -> list[Band]:
+    """The priors times a factor. That brings a few more bands above the noise, on the spectrum of a smooth spot."""
+    if factor <= 1:
+        return chain
+    last = max(index for index, band in enumerate(chain) if band.live)
+    more = math.ceil(math.log(factor) / math.log(_SAME_BAND) / (2 * _FALL))
+    widened = []
+    for index, band in enumerate(chain):
+        carried = chain[last].prior.scaled(min(_SAME_BAND ** (-2 * _FALL * (index - last)), 1))
+        prior = band.prior if band.live else carried
+        widened.append(replace(band, prior=prior.scaled(factor), live=index <= last + more))
+    return widened

@@ -1,0 +1,81 @@
+"""A history: values at a record's times, linear between them, with a penalty on a derivative in time.
+
+    order 1:  ∫ u'² dt  ≈ Σ (Δu)²/span            order 2:  ∫ u''² dt ≈ Σ (Δu')²/span
+
+As a prior this says that the derivative of that order is white noise. So in each step u, or its slope, changes by a
+random amount of variance span/weight, and a Kalman filter can carry it as a state.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.ndimage import gaussian_filter1d
+
+from femihcp.inverse.peaks import relief_at_peaks
+from femihcp.problem.arrays import Array, Sparse
+
+#: A Gaussian window with a standard deviation of 1.5 resolutions holds five of them, as the rule for peaks assumes.
+_WINDOW = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class HistoryBlock:
+    """A relief has one factor for each step."""
+
+    path: str
+    times: Array
+    order: int
+
+    @property
+    def size(self) -> int:
+        return len(self.times)
+
+    @property
+    def free(self) -> int:
+        return self.order
+
+    def spans(self, relief: Array | None) -> Array:
+        """For each step, the variance of the change under a unit weight.
+
+        A change of slope stands for the half steps on both sides of its node. That of the first step merges with the
+        free first slope.
+        """
+        steps = np.diff(self.times)
+        spans = steps if self.order == 1 else (steps + np.append(0.0, steps[:-1])) / 2
+        return spans if relief is None else spans * relief
+
+    def roughness(self, relief: Array | None) -> Sparse:
+        changes = _differences(self.size)
+        if self.order == 2:
+            changes = _differences(self.size - 1) @ sparse.diags_array(1 / np.diff(self.times)) @ changes
+        return sparse.csr_array(sparse.diags_array(self.spans(relief)[self.order - 1 :] ** -0.5) @ changes)
+
+    def penalties(self, values: Array, relief: Array | None) -> Array:
+        """Each step's part of ‖L u‖², for values (times,) or (times, k)."""
+        changes = np.diff(values.T)
+        if self.order == 2:
+            slopes = changes / np.diff(self.times)
+            changes = np.diff(slopes, prepend=slopes[..., :1])
+        return (changes**2 / self.spans(relief)).T
+
+    def relief(self, penalties: Array, determined: float) -> Array | None:
+        """From the penalties of an estimate under an even weight, of which the readings fixed this many parameters."""
+        steps = np.diff(self.times)
+        width = max(_WINDOW * len(steps) / max(determined, 3.0), 1.0)
+
+        def local_mean(density: Array) -> Array:
+            return gaussian_filter1d(density * steps, width) / gaussian_filter1d(steps, width)
+
+        return relief_at_peaks(penalties, steps, local_mean)
+
+    def weight_limits(self, scale: float) -> tuple[float, float]:
+        """From a history that is free to jump by a hundred times its `scale` in a step, to a rigid one."""
+        power = 2 * self.order - 1
+        step = float(np.median(np.diff(self.times)))
+        span = float(self.times[-1] - self.times[0])
+        return step**power / (1e2 * scale) ** 2, span**power / (1e-5 * scale) ** 2
+
+
+def _differences(size: int) -> Sparse:
+    return sparse.csr_array(sparse.eye_array(size - 1, size, k=1) - sparse.eye_array(size - 1, size))
