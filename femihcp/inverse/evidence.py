@@ -52,7 +52,11 @@ class Deviance(NamedTuple):
 
 
 def maximise_evidence(
-    evidence_at: Callable[[Array], Evidence], start: Array, lowest: Array, highest: Array, tolerance: float = 0.1,
+    evidence_at: Callable[[Array], Evidence],
+    start: Array,
+    lowest: Array,
+    highest: Array,
+    tolerance: float = 0.1,
     negligible: float = 0.0,
 ) -> Weights:
     """The weights (blocks,), to a factor of e^tolerance. They are the last at which `evidence_at` was called.

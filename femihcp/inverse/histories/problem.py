@@ -12,12 +12,14 @@ from femihcp.conduction.linearisation import Linearisation
 from femihcp.conduction.model import StateSpace
 from femihcp.conduction.recursion import respond
 from femihcp.conduction.stepping import merge_times
+from femihcp.instruments.response import lag, lagged
 from femihcp.inverse.experiment import Experiment, boundary_and_key, nearest_times
 from femihcp.inverse.gauss_newton import require_possible
 from femihcp.inverse.unknowns.blocks import bounds_of
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError
 from femihcp.problem.limits import require_memory
+from femihcp.problem.measurements import time_constant_of
 from femihcp.problem.quantities import Quantity, Series, evaluate
 
 #: A sketch is solved at every so many times. A long record's first estimate is smooth over far more.
@@ -56,6 +58,7 @@ class HistoryProblem:
         self.floor = experiment.floor(self.model)
         self.noises = [item.noise.with_floor(self.floor) for item in fitted]
         self.places = [experiment.places(item, nominal) for item in fitted]
+        self.time_constants = [time_constant_of(item.source) for item in fitted]
         self._latest: tuple[Array, dict[str, Quantity]] | None = None
         self._rows = [nearest_times(self.times, item.times) for item in fitted]
         self.readings = self._on_times([item.values for item in fitted])
@@ -99,7 +102,9 @@ class HistoryProblem:
 
     def whole_variances(self, variances: Array) -> Array:
         """The same on the whole clock."""
-        return np.vstack([np.tile([noise.white**2 for noise in self.noises], (len(self._baseline_rises), 1)), variances])
+        return np.vstack(
+            [np.tile([noise.white**2 for noise in self.noises], (len(self._baseline_rises), 1)), variances]
+        )
 
     def series(self, inputs: Array) -> dict[str, Quantity]:
         # The model knows laws that it has just solved by their identity.
@@ -145,15 +150,23 @@ class HistoryProblem:
         return self.trajectory(inputs, self._read(np.hstack(response.temperatures)), fields)
 
     def _read(self, temperatures: Array) -> Array:
-        return temperatures
+        """The body's temperatures (times, sensors), as the sensors' lags pass them on."""
+        return np.column_stack(
+            [lag(self.times, *pair) for pair in zip(temperatures.T, self.time_constants, strict=True)]
+        )
 
-    def trajectory(self, inputs: Array, predicted: Array, fields: Array | None = None, exact: bool = True) -> Trajectory:
+    def trajectory(
+        self, inputs: Array, predicted: Array, fields: Array | None = None, exact: bool = True
+    ) -> Trajectory:
         residuals = (self.readings - predicted)[np.isfinite(self.readings)]
-        return Trajectory(inputs, predicted, float(np.sqrt(np.mean(residuals**2))) if residuals.size else 0.0, fields, exact)
+        return Trajectory(
+            inputs, predicted, float(np.sqrt(np.mean(residuals**2))) if residuals.size else 0.0, fields, exact
+        )
 
     def linear_model(self, about: Trajectory) -> tuple[StateSpace, Array]:
         """The system, and the readings that it would give from no input at all."""
         system = self.linearisation.about(self.experiment.known(self.series(about.values)).boundaries, about.fields)
+        system = lagged(system, self.times, self.time_constants)
         return system, about.predicted - (respond(system, about.values)[0] if about.values.any() else 0)
 
     def scales(self, system: StateSpace) -> Array:

@@ -79,7 +79,9 @@ class _Fit:
         if is_linear and self._linear is not None:
             linear = self._linear = replace(self._linear, variances=self.variances)
         else:
-            linear = self._linear = LinearisedHistories(problem, self.blocks, *problem.linear_model(iterate), self.variances)
+            linear = self._linear = LinearisedHistories(
+                problem, self.blocks, *problem.linear_model(iterate), self.variances
+            )
         if self.tuning or self.tuned is None:
             self._tune(linear, iteration)
         assert self.tuned is not None
@@ -97,7 +99,9 @@ class _Fit:
     def _tune(self, linear: LinearisedHistories, iteration: int) -> None:
         before = self.tuned
         self.tuned = linear.tuned(None if before is None else before.smoothing.weights)
-        moved = np.inf if before is None else np.abs(np.log(self.tuned.smoothing.weights / before.smoothing.weights)).max()
+        moved = (
+            np.inf if before is None else np.abs(np.log(self.tuned.smoothing.weights / before.smoothing.weights)).max()
+        )
         self.tuning = iteration < _RETUNED and moved > np.log(_SETTLED)
 
 

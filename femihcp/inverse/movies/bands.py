@@ -14,13 +14,14 @@ from femihcp.instruments.mode_noise import noise_of_modes
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.response import blur_factors
 from femihcp.instruments.scatter import robust_sd, scatter_in_time
-from femihcp.inverse.movies.problem import MovieProblem, map_of
+from femihcp.inverse.movies.problem import MovieProblem
 from femihcp.inverse.peaks import PEAKED, relief_at_peaks
 from femihcp.inverse.solvers.cosine import PlateSolver
 from femihcp.inverse.unknowns.history import HistoryBlock
 from femihcp.inverse.unknowns.movie import ModePrior
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array, Flags, Indices
+from femihcp.problem.measurements import blur_of
 from femihcp.problem.quantities import number
 
 #: Wavenumbers within this ratio share a model, which is then good to 1%; within the second, a prior and a noise.
@@ -76,7 +77,7 @@ class CosineModes:
         lines = [np.pi * np.arange(count) / size for count, size in zip(self.shape, self.sizes, strict=True)]
         parts = [part.ravel() for part in np.meshgrid(*lines, indexing="ij")]
         self.wavenumbers = np.sqrt(sum(part**2 for part in parts))
-        self.blur = blur_factors(self.shape, number(map_of(problem.lead).blur)).ravel()
+        self.blur = blur_factors(self.shape, blur_of(problem.lead.source)).ravel()
         self.wall = problem.plate(float(self.wavenumbers.max()) or None)
         #: For each mode: 1 or 2 if it varies along that axis alone in a picture, else 0.
         self._axes = np.select([parts[-1] == 0, parts[0] == 0], [1, 2]) * (len(parts) > 1) * (self.wavenumbers > 0)
@@ -108,7 +109,9 @@ class CosineModes:
             return records[:, np.searchsorted(self.sampled, self._sample_of(modes))]
 
         families = self._families(records[present])
-        chains = [[modes[part] for part in _grouped(_labels(self.wavenumbers[modes], _SAME_BAND))] for modes in families]
+        chains = [
+            [modes[part] for part in _grouped(_labels(self.wavenumbers[modes], _SAME_BAND))] for modes in families
+        ]
         noises = [self._noises(chain, records_of, present, coherent=bool(index)) for index, chain in enumerate(chains)]
         solvers = [
             [(self.solver(modes, present, noise), records_of(modes)) for modes, noise in zip(chain, own, strict=True)]
@@ -130,12 +133,17 @@ class CosineModes:
         for axis in (1, 2):
             if (axes == axis).any() and scatter.size:
                 # The finer half of the axis holds little signal.
-                fine = (wavenumbers > wavenumbers[axes == axis].max() / 2) & (wavenumbers <= wavenumbers[axes == axis].max())
+                fine = (wavenumbers > wavenumbers[axes == axis].max() / 2) & (
+                    wavenumbers <= wavenumbers[axes == axis].max()
+                )
                 own, rest = (scatter[:, fine & (axes == which)] for which in (axis, 0))
                 changing = robust_sd(own) > _STRIPED * robust_sd(rest)
                 fixed = robust_sd(records[0, fine & (axes == axis)]) > 2 * robust_sd(records[0, fine & (axes == 0)])
                 striped += [axis] if rest.size and (changing or fixed) else []
-        return [np.flatnonzero(~np.isin(self._axes, striped)), *(np.flatnonzero(self._axes == axis) for axis in striped)]
+        return [
+            np.flatnonzero(~np.isin(self._axes, striped)),
+            *(np.flatnonzero(self._axes == axis) for axis in striped),
+        ]
 
     def _noises(
         self, chain: list[Indices], records_of: Callable[[Indices], Array], present: Flags, coherent: bool

@@ -9,6 +9,7 @@ import numpy as np
 from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.model import Laws, Places
 from femihcp.conduction.separable import SeparableWall, separable_wall
+from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment, boundary_and_key, nearest_times
 from femihcp.inverse.walls import regions_under, wall_under
@@ -67,7 +68,8 @@ class MovieSolution:
     stored: Array | None = None
     converged: bool = True
     iterations: int = 0
-    tuning: dict[str, Any] = field(default_factory=dict)
+    tuning: Any = None
+    noise: dict[str, NoiseModel] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -83,7 +85,9 @@ class PlaneWall:
 
 
 class MovieProblem:
-    """`lead` is the map that lends its points to the results. `times` open at the start."""
+    """`lead` is the map that lends its points to the results. `times` open at the start, and the `clock` is
+    the same after the lead map's baseline.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
@@ -91,6 +95,7 @@ class MovieProblem:
         self.maps = [item for item in experiment.observations if isinstance(item.source, Map)]
         self.lead = next((item for item in self.maps if map_of(item).boundary == self.boundary), self.maps[0])
         self.times = experiment.grid(self.maps)
+        self.clock = np.concatenate([self.lead.record_times[: self.lead.first], self.times])
         self.floor = max(ElementModel.accuracy * experiment.largest_rise, 1e-9)
 
     def rows(self, observation: Observation) -> Any:
@@ -106,6 +111,13 @@ class MovieProblem:
                 self.floor,
             )
         )
+
+    def noise_of(self, observation: Observation) -> NoiseModel:
+        """With the model's own error, and with one white level for all readings, as they are filtered together."""
+        noise = observation.noise
+        # Over a test the rise is on average about half of its largest.
+        white = np.sqrt(noise.white_variances(observation.largest_rise / 2))
+        return replace(noise, white=float(white), relative=0.0).with_floor(self.floor)
 
     def laws(self, flux: Quantity | None = None, temperature: Quantity | None = None) -> Laws:
         """The known laws, with this in place of the whole of the unknown boundary's."""

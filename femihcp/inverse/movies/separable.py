@@ -102,7 +102,9 @@ def _solve(modes: CosineModes, passes: Passes, present: Flags, bands: list[Band]
 
     def solve(group: tuple[Indices, Band]) -> None:
         alike, band = group
-        modes.solver(alike, present, band.noise).posterior(band.prior).write_means(table, alike, passes.spare, temperatures)
+        modes.solver(alike, present, band.noise).posterior(band.prior).write_means(
+            table, alike, passes.spare, temperatures
+        )
 
     def note_mean() -> None:
         passes.notes["mean"][:] = np.array(passes.spare[:, 0], dtype=float) / math.sqrt(table.shape[1])
@@ -148,7 +150,9 @@ def separable(problem: MovieProblem, with_temperatures: bool, tuning: CosineTuni
         pixels = len(modes.wavenumbers)
         samples = {} if tuning else {"records": (count, len(modes.sampled)), "frames": (SAMPLED_FRAMES, pixels)}
         name = None if tuning else "separable"
-        passes = Passes(name, (count, pixels), 3 if with_temperatures else 1, present=(count,), mean=(count,), **samples)
+        passes = Passes(
+            name, (count, pixels), 3 if with_temperatures else 1, present=(count,), mean=(count,), **samples
+        )
         present = read_rises(problem, passes, modes.wall.base[:, 0])
         bands = tuning.bands if tuning else _tuned(modes, passes, present)
         live = _solve(modes, passes, present, bands)
@@ -158,7 +162,7 @@ def separable(problem: MovieProblem, with_temperatures: bool, tuning: CosineTuni
         for source, target, level in zip(sources, targets, (None, *modes.wall.base.T), strict=False):
             _back_to_pixels(passes, source[baseline:], target[baseline:], modes.shape, live, level)
         flux, *temperatures = (passes.finished(target)[baseline:] for target in targets)
-        sd = _sd(modes, present, bands) if not tuning and problem.experiment.reuse.band else None
+        sd = _sd(modes, present, bands) if problem.experiment.reuse.band else None
     fields = SurfaceFields(flux, sd, temperatures[1] if temperatures else None)
     solution = MovieSolution("separable", fields, tuning=CosineTuning(bands))
     if temperatures:

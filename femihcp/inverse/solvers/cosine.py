@@ -87,7 +87,13 @@ class PlateSolver:
         found = solver.filtered(smoothing, keep=True)
         track = found.track
         reader = solver.model.channels[0, :-order]
-        parts = reader, track.gains[:, 0], track.precisions[:, 0], track.innovations[:, 0, 1:], solver.kicks(smoothing)[:, 0]
+        parts = (
+            reader,
+            track.gains[:, 0],
+            track.precisions[:, 0],
+            track.innovations[:, 0, 1:],
+            solver.kicks(smoothing)[:, 0],
+        )
         return recursions.Gains(*map(np.ascontiguousarray, parts)), found.logarithms
 
     def deviances(self, records: Array, prior: ModePrior, starts: Array) -> list[Deviance]:
@@ -176,4 +182,6 @@ class PlatePosterior:
         """
         fitted, wall = temperatures or (flux[:0], flux[:0])
         tables = (np.asarray(part) for part in (flux, fitted, wall))
-        recursions.smooth(self._solver.steps, *self._filter, self._solver.outputs, np.asarray(records), columns, *tables)
+        recursions.smooth(
+            self._solver.steps, *self._filter, self._solver.outputs, np.asarray(records), columns, *tables
+        )

@@ -115,7 +115,9 @@ class KalmanSolver:
 
     def kicks(self, smoothing: Smoothing) -> Array:
         """(steps of the clock, inputs): the variance of each random change."""
-        spans = np.column_stack([block.spans(relief) for block, relief in zip(self.blocks, smoothing.reliefs, strict=True)])
+        spans = np.column_stack(
+            [block.spans(relief) for block, relief in zip(self.blocks, smoothing.reliefs, strict=True)]
+        )
         return np.ascontiguousarray(np.pad(spans / smoothing.weights, ((self.baseline, 0), (0, 0))))
 
     def filtered(self, smoothing: Smoothing, keep: bool) -> Filtered:
