@@ -10,10 +10,8 @@ from femihcp.geometry.mesh import Mesh
 from femihcp.instruments.layout import Layout
 from femihcp.problem.arrays import Array
 from femihcp.problem.bodies import Body
-from femihcp.problem.frames import axes_of
-from femihcp.problem.frames import variables_at
-from femihcp.results.fields import UNITS
-from femihcp.results.fields import stem
+from femihcp.problem.frames import axes_of, variables_at
+from femihcp.results.fields import UNITS, stem
 
 
 def unit_of(name: str) -> str:

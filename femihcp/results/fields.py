@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.solution import Solution
-from femihcp.inverse.experiment import boundary_and_key
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
-from femihcp.problem.output import FIELDS
-from femihcp.problem.output import Output
-from femihcp.problem.quantities import Quantity
-from femihcp.problem.quantities import evaluate
+from femihcp.problem.output import FIELDS, Output
+from femihcp.problem.quantities import Quantity, evaluate
 
 UNITS = {
     **dict.fromkeys(("flux", "net_flux", "cold_wall_flux"), "W/m2"),

@@ -9,35 +9,24 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import RegularGridInterpolator
 
 from femihcp.conduction.loads import Evaluated
+from femihcp.instruments.layout import Layout, listed
 from femihcp.inverse import choice
+from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.maps.accelerated import unseen_warning
-from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.experiment import boundary_and_key
-from femihcp.instruments.layout import Layout
-from femihcp.instruments.layout import listed
 from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.pointwise import pointwise
-from femihcp.inverse.movies.problem import SurfaceFields
-from femihcp.inverse.movies.problem import MovieProblem
-from femihcp.inverse.movies.problem import SurfaceMovie
+from femihcp.inverse.movies.problem import MovieProblem, SurfaceFields, SurfaceMovie
 from femihcp.inverse.movies.routes import reduce_movie
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array
-from femihcp.problem.frames import axes_of
-from femihcp.problem.frames import variables_at
-from femihcp.problem.methods import Conduction
-from femihcp.problem.methods import Method
+from femihcp.problem.frames import axes_of, variables_at
+from femihcp.problem.methods import Conduction, Method
 from femihcp.problem.quantities import evaluate
-from femihcp.problem.spill import frame_batches
-from femihcp.problem.spill import movie_array
+from femihcp.problem.spill import frame_batches, movie_array
 from femihcp.results import doubts
-from femihcp.results.datasets import dataset
-from femihcp.results.datasets import mesh_dataset
-from femihcp.results.fields import is_wanted
-from femihcp.results.fields import law_fields
-from femihcp.results.fields import normalised_fields
-from femihcp.results.readings import Fits
-from femihcp.results.readings import group_of
+from femihcp.results.datasets import dataset, mesh_dataset
+from femihcp.results.fields import is_wanted, law_fields, normalised_fields
+from femihcp.results.readings import Fits, group_of
 
 
 class MovieResult:
@@ -101,7 +90,9 @@ class MovieResult:
             )
         return {self.key: flux} | ({} if sd is None else {f"{self.key}_sd": sd})
 
-    def _fields(self, footage: SurfaceFields, points: Array, rows: slice, classical: SurfaceFields | None) -> dict[str, Array]:
+    def _fields(
+        self, footage: SurfaceFields, points: Array, rows: slice, classical: SurfaceFields | None
+    ) -> dict[str, Array]:
         body = self.experiment.nominal.body
         variables: dict[str, Any] = {**variables_at(body, points), "t": self.reel.times[rows, None]}
         variables["T"] = None if footage.wall is None else footage.wall[rows]
@@ -117,7 +108,9 @@ class MovieResult:
             found[f"{self.key}_1d"] = self._solved(classical, rows, variables | walls)[self.key]
         return {name: values for name, values in found.items() if is_wanted(name, self.output)}
 
-    def _dataset(self, footage: SurfaceFields, layout: Layout, classical: SurfaceFields | None, seen: Array | None) -> xr.Dataset:
+    def _dataset(
+        self, footage: SurfaceFields, layout: Layout, classical: SurfaceFields | None, seen: Array | None
+    ) -> xr.Dataset:
         lead, rows = self.reel.lead, np.arange(len(self.reel.times))[self.reel.rows(self.reel.lead)]
         if self.lean and footage.sd is not None and not lead.first and len(rows) == len(self.reel.times):
             return dataset(

@@ -8,36 +8,22 @@ import xarray as xr
 
 from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.model import Places
-from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.solution import Solution
-from femihcp.inverse.experiment import boundary_and_key
 from femihcp.instruments.layout import listed
 from femihcp.instruments.observations import Observation
+from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.inverse.solution import Solution
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
-from femihcp.problem.frames import axes_of
-from femihcp.problem.frames import variables_at
-from femihcp.problem.measurements import Map
-from femihcp.problem.measurements import is_snapshot
+from femihcp.problem.frames import axes_of, variables_at
+from femihcp.problem.measurements import Map, is_snapshot
 from femihcp.problem.paths import walk
-from femihcp.problem.quantities import evaluate
-from femihcp.problem.quantities import number
+from femihcp.problem.quantities import evaluate, number
 from femihcp.results import doubts
-from femihcp.results.datasets import dataset
-from femihcp.results.datasets import mesh_dataset
-from femihcp.results.fields import estimated_fields
-from femihcp.results.fields import is_wanted
-from femihcp.results.fields import law_fields
-from femihcp.results.fields import normalised_fields
-from femihcp.results.readings import Fits
-from femihcp.results.readings import group_of
-from femihcp.results.stations import Reading
-from femihcp.results.stations import Station
-from femihcp.results.stations import boundary_station
-from femihcp.results.stations import line_station
-from femihcp.results.stations import node_station
-from femihcp.results.stations import read_stations
+from femihcp.results.datasets import dataset, mesh_dataset
+from femihcp.results.fields import estimated_fields, is_wanted, law_fields, normalised_fields
+from femihcp.results.readings import Fits, group_of
+from femihcp.results.stations import Reading, Station, boundary_station, line_station, node_station, read_stations
 
 
 @dataclass

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.experiment import boundary_and_key
+from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.problem.arrays import Array
 from femihcp.problem.spill import frame_batches
 

@@ -7,20 +7,14 @@ from functools import reduce
 import numpy as np
 
 from femihcp.conduction.elements import ElementModel
-from femihcp.conduction.model import ForwardModel
-from femihcp.conduction.model import Laws
-from femihcp.conduction.model import Places
-from femihcp.conduction.model import Response
+from femihcp.conduction.model import ForwardModel, Laws, Places, Response
 from femihcp.conduction.stepping import merge_times
-from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.experiment import nearest_times
-from femihcp.instruments.layout import Layout
-from femihcp.instruments.layout import listed
+from femihcp.instruments.layout import Layout, listed
+from femihcp.inverse.experiment import Experiment, nearest_times
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse
-from femihcp.problem.measurements import Map
-from femihcp.problem.measurements import is_snapshot
+from femihcp.problem.measurements import Map, is_snapshot
 from femihcp.problem.output import Line
 from femihcp.problem.problem import Problem
 

@@ -19,7 +19,7 @@ from femihcp.problem.arrays import Array
 #: A fit that chases a misfit hides some of it, so it is measured again on the smoother fit until it grows by less than
 #: this factor, at most so many times.
 _MISFIT_SETTLED, _MISFIT_ROUNDS = 1.25, 4
-#: A bound is a reading this much more precise than the free estimate, which holds the value within 1/2,500 of its excess.
+#: A bound is a reading this much more precise than the free estimate, which leaves 1/2,500 of the excess.
 _FIRMNESS = 50
 #: The set of values at their bounds settles in a few rounds; this many only ends a cycle.
 _BOUND_ROUNDS = 60
@@ -38,7 +38,7 @@ class Tuned:
 
 @dataclass(frozen=True, eq=False)
 class LinearisedHistories:
-    """readings = `unforced` + system(inputs) + noise, whose white part has the `variances`; both are (times, sensors)."""
+    """readings = `unforced` + system(inputs) + noise, whose white part has the `variances` (times, sensors)."""
 
     problem: HistoryProblem
     blocks: Sequence[HistoryBlock]

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -81,7 +80,9 @@ class HistoryProblem:
         """Its times, and its readings (times, sensors) over the initial temperature."""
         fitted = self.experiment.fitted
         telling = [item for item in fitted if item.first and not item.noise.is_independent]
-        times = reduce(merge_times, (item.record_times[: item.first] for item in telling), np.zeros(0))
+        times: Array = np.zeros(0)
+        for item in telling:
+            times = merge_times(times, item.record_times[: item.first])
         rises = np.full((len(times), len(fitted)), np.nan)
         for item in telling:
             rows = nearest_times(times, item.record_times[: item.first])

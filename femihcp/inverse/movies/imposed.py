@@ -15,9 +15,10 @@ from femihcp.conduction.separable import SeparableWall
 from femihcp.conduction.solvers import factorize
 from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.coverage import RIVAL_REACH, FrameFit, pooled, rivalry
-from femihcp.inverse.movies.plate_filter import PlateFilter, Prior
-from femihcp.inverse.movies.pointwise import likeliest_prior
+from femihcp.inverse.movies.plate_filter import PlateFilter
+from femihcp.inverse.movies.pointwise import prior_of_points, sample_of_hottest
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, SurfaceMovie, map_of
+from femihcp.inverse.unknowns.movie import ModePrior
 from femihcp.problem.arrays import Array
 from femihcp.problem.quantities import number
 
@@ -48,7 +49,7 @@ def _plate_reactions(wall: SeparableWall, rises: Array) -> Array:
     return found
 
 
-def seen(problem: MovieProblem, tuning: tuple[float, Prior] | None = None) -> MovieSolution:
+def seen(problem: MovieProblem, tuning: tuple[float, ModePrior] | None = None) -> MovieSolution:
     space, plate, fit = (
         problem.model.space,
         problem.plate(),
@@ -59,12 +60,14 @@ def seen(problem: MovieProblem, tuning: tuple[float, Prior] | None = None) -> Mo
     plain = PlateFilter(
         plate.wall.system(0.0), problem.times, fit.present, float(np.median(errors.std(axis=0)[fit.seen]))
     )
-    tuned = plain.tuned(prior := tuning[1] if tuning else likeliest_prior(plain, nodal[:, fit.seen]))
+    tuned = plain.posterior(
+        prior := tuning[1] if tuning else prior_of_points(plain, sample_of_hottest(nodal[:, fit.seen]))
+    )
     to_flux = factorize(face.patch.mass()[face.nodes][:, face.nodes], Work())
 
     def imposed(name: str, rises: Array, into: MovieSolution | None = None) -> tuple[Array, Array]:
         flux, fitted, wall = np.empty((3, *rises.shape))
-        tuned.apply(np.ascontiguousarray(rises), np.arange(rises.shape[1]), flux, (fitted, wall))
+        tuned.write_means(np.ascontiguousarray(rises), np.arange(rises.shape[1]), flux, (fitted, wall))
         laws = problem.laws(temperature=SurfaceMovie(problem.times, wall + space.initial[face.nodes]))
         reactions = replay(problem, laws, into, name, one_step=True)[1]
         correction = to_flux(reactions.T).T - _plate_reactions(plate.wall, wall)
@@ -79,7 +82,7 @@ def seen(problem: MovieProblem, tuning: tuple[float, Prior] | None = None) -> Mo
     reduction.seen = None if fit.seen.all() else fit.seen.astype(float)
     if tuning is None:
         variance = np.maximum(
-            pooled(imposed("noise", nodal + errors)[0] - flux, fit.surface, 2.0), tuned.variance()[:, None]
+            pooled(imposed("noise", nodal + errors)[0] - flux, fit.surface, 2.0), tuned.sd()[:, None] ** 2
         )
         if fit.surface.areas @ ~fit.seen > 0.005 * fit.surface.areas.sum():
             variance += rivalry(imposed("rival", fit.rises(RIVAL_REACH))[0] - flux, fit.surface, fit.seen, flux)

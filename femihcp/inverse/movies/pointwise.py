@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from femihcp.inverse.movies.passes import Passes
-from femihcp.inverse.movies.plate_filter import PlateFilter, Prior
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
 from femihcp.inverse.movies.separable import read_rises
 from femihcp.inverse.solution import Tuning
@@ -16,7 +15,7 @@ from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.spill import frame_batches
 
 #: The prior is fitted to at most this many readings.
-_TUNING_READINGS = _TUNING_SAMPLES = 60_000
+_TUNING_READINGS = 60_000
 #: A point that lacks more than this share of its readings is not bridged in time, but left out.
 _MOST_MISSING = 0.3
 
@@ -24,14 +23,6 @@ _MOST_MISSING = 0.3
 @dataclass(frozen=True, eq=False)
 class PointwiseTuning(Tuning):
     prior: ModePrior
-
-
-def likeliest_prior(plate: PlateFilter, records: Array) -> Prior:
-    """From the most strongly heated records, so that peaks are not smoothed to suit the quiet ones."""
-    strengths = np.abs(records[:: 1 + len(records) // 50]).max(axis=0)
-    hottest = np.argsort(strengths)[-max(1, len(strengths) // 10) :]
-    sample = np.array(records[:, np.sort(hottest[:: 1 + len(hottest) * len(records) // _TUNING_SAMPLES])], dtype=float)
-    return max((plate.likeliest(sample, order) for order in (1, 2)), key=lambda pair: pair[1])[0]
 
 
 def sample_of_hottest(records: Array) -> Array:

@@ -21,7 +21,7 @@ class ModePrior:
     relief: Array | None = None
 
     def start_precisions(self, span: float) -> Array:
-        """Of the first value and slope. The slope may be as steep as both the first value and the later bends suggest."""
+        """Of the first value and slope. The slope may be as steep as the first value and the later bends suggest."""
         return 1 / np.array([self.start, self.start / span**2 + self.intensity * span][: self.order])
 
     def scaled(self, factor: float) -> "ModePrior":
