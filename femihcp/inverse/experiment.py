@@ -112,9 +112,9 @@ class Experiment:
         item = screened(path, source, layout, initial, (self.start, self.end), way)
         if path in self.reuse.noise:
             return with_known_noise(item, self.reuse.noise[path])
-        return characterised(item, level_is_known=self._level_is_known(path))
+        return characterised(item, level_is_known=self.level_is_known(path))
 
-    def _level_is_known(self, path: str) -> bool:
+    def level_is_known(self, path: str) -> bool:
         """Whether it is known what a sensor or map should read in its baseline."""
         inputs = {"body.initial_temperature", f"{path}.offset", f"{path}.scale", f"{path}.time_offset"}
         return inputs.isdisjoint(self.unknowns)
@@ -161,7 +161,7 @@ class Experiment:
             return
         low, high = min(map(number, levels)), max(map(number, levels))
         for item in self.fitted:
-            if item.largest_rise and self._level_is_known(item.path):
+            if item.largest_rise and self.level_is_known(item.path):
                 # Quantiles, which a few bad readings cannot move.
                 values = item.values[:, 0] if item.values.shape[1] == 1 else item.values[-1:].ravel()
                 ends = np.nanquantile(values, [0.02, 0.98]) if np.isfinite(values).any() else np.array([low, high])

@@ -143,8 +143,7 @@ def conversion_of(measurement: Sensor | Map) -> SignalConversion:
 
 def correction_of(measurement: Sensor | Map) -> Correction:
     """The scale and the offset, or the first values of unknown ones."""
-    applied = conversion_of(measurement).applied
-    return Correction(first_value(measurement.scale, applied.scale), first_value(measurement.offset, applied.offset))
+    return Correction(first_value(measurement.scale, 1.0), first_value(measurement.offset, 0.0))
 
 
 def temperatures_of(measurement: Sensor | Map, readings: Array) -> Array:

@@ -1,5 +1,6 @@
 """From the reduction of a movie to a result, a few frames at a time, so that no whole movie is ever copied."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,153 +11,165 @@ from scipy.interpolate import RegularGridInterpolator
 
 from femihcp.conduction.loads import Evaluated
 from femihcp.instruments.layout import Layout, listed
+from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.observations import with_baseline
+from femihcp.instruments.offsets import with_offsets
 from femihcp.inverse import choice
-from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.maps.accelerated import unseen_warning
 from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.pointwise import pointwise
 from femihcp.inverse.movies.problem import MovieProblem, SurfaceFields, SurfaceMovie
 from femihcp.inverse.movies.routes import reduce_movie
-from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array
-from femihcp.problem.frames import axes_of, variables_at
+from femihcp.problem.frames import axes_of
 from femihcp.problem.methods import Conduction, Method
+from femihcp.problem.output import Output
 from femihcp.problem.quantities import evaluate
 from femihcp.problem.spill import frame_batches, movie_array
+from femihcp.problem.verdict import Doubt
 from femihcp.results import doubts
 from femihcp.results.datasets import dataset, mesh_dataset
 from femihcp.results.fields import is_wanted, law_fields, normalised_fields
+from femihcp.results.movie_law import MovieLaw
 from femihcp.results.readings import Fits, group_of
+
+AT_POINTS = "points"
+AT_NODES = "nodes"
+#: Beyond this share of the energy, the flux between frames is not the straight line that it is taken to be.
+_LARGEST_IMBALANCE = 0.03
+#: Less unseen surface than this share is only the rim of what is seen.
+_UNSEEN_WORTH_NAMING = 0.01
+#: So many frames show the range of the wall temperature.
+_SAMPLED_FRAMES = 20
 
 
 class MovieResult:
+    """An error budget may set `bands`, the unknown's standard deviations (times, points) `AT_POINTS` and `AT_NODES`,
+    and `shares`, the rms in time (points,) of what each input adds to them.
+    """
+
     def __init__(self, experiment: Experiment, method: Method) -> None:
-        self.experiment, self.reel, self.output = experiment, MovieProblem(experiment), experiment.problem.output
+        self.experiment = experiment
+        self.method = method
+        self.problem = MovieProblem(experiment)
+        self.output = experiment.problem.output
         ((self.path, self.unknown),) = experiment.unknowns.items()
-        self.key, self.law = boundary_and_key(self.path)[1], experiment.nominal.boundaries[self.reel.boundary]
+        self.law = MovieLaw(self.problem)
         #: A bare flux needs no temperatures, unless they are asked for.
-        self.lean = (
-            self.output == replace(type(self.output)(), fields=("flux",)) and len(boundaries.terms(self.law)) == 1
-        )
-        self.reduction = reduce_movie(self.reel, method, not self.lean)
-        compared = isinstance(method, Conduction) and self.output.fields is None
-        self.classical = (
-            pointwise(self.reel, self.key != "flux" or len(boundaries.terms(self.law)) > 1)
-            if compared and "one_dimensional" in choice.applicable(experiment.problem)
-            else None
-        )
-        self.undetermined = False
+        self.lean = self.output == Output(fields=("flux",)) and self.law.is_bare_flux
+        self.reduction = reduce_movie(self.problem, method, not self.lean)
+        self.noises: Mapping[str, NoiseModel] = getattr(self.reduction, "noise", {})
+        self.classical = self._classical()
+        self.bands: dict[str, Array] = {}
+        self.shares: dict[str, Array] = {}
         self._predict_the_rest()
-        fitted = self.reduction.fitted
-        self.fits = Fits(
-            experiment, {item.path: fitted[item.path] for item in experiment.observations if item.path in fitted}
-        )
+        self._records: dict[str, Array] = {}
+        self.fits = Fits(experiment, self._fitted(), self.noises)
+
+    def _classical(self) -> SurfaceFields | None:
+        """The one-dimensional reduction, which is shown beside the full one."""
+        compared = isinstance(self.method, Conduction) and self.output.fields is None
+        if not compared or "one_dimensional" not in choice.applicable(self.experiment.problem):
+            return None
+        return pointwise(self.problem, not self.law.is_bare_flux).at_points
 
     def _predict_the_rest(self) -> None:
         """Sensors that only check a block's movie are read from the full model under that flux."""
-        reel, layout = self.reel, self.reel.lead.layout
+        problem, layout = self.problem, self.problem.lead.layout
         rest = [
             item for item in self.experiment.observations if item.path not in self.reduction.fitted and not item.fit
         ]
         if not rest or self.reduction.route != "separable":
             return
-        nodes = reel.model.space.points[reel.model.space.face(reel.boundary).nodes]
         lines = [np.unique(along) for along in layout.points[:, :-1].T][::-1]
-        places = np.clip(nodes[:, :-1][:, ::-1], [line[0] for line in lines], [line[-1] for line in lines])
-        flux = np.array(
-            [
-                RegularGridInterpolator(lines, frame.reshape(layout.shape))(places)
-                for frame in self.reduction.at_points.flux
-            ]
-        )
-        replay(reel, reel.laws(SurfaceMovie(reel.times, flux)), check := replace(self.reduction), "check")
+        places = np.clip(self._nodes()[:, :-1][:, ::-1], [line[0] for line in lines], [line[-1] for line in lines])
+        frames = (frame.reshape(layout.shape) for frame in self.reduction.at_points.flux)
+        flux = np.array([RegularGridInterpolator(lines, frame)(places) for frame in frames])
+        replay(problem, problem.laws(SurfaceMovie(problem.times, flux)), check := replace(self.reduction), "check")
         self.reduction.fitted = check.fitted
 
-    def _solved(self, footage: SurfaceFields, rows: slice, variables: dict[str, Any]) -> dict[str, Array]:
-        """The unknown of the boundary law, from the net flux and the wall temperature."""
-        flux, sd = footage.flux[rows], None if footage.sd is None else footage.sd[rows]
-        if self.key != "flux" or len(boundaries.terms(self.law)) > 1:
-            zero: dict[str, Any] = {self.key: 0.0}
-            gain = boundaries.gain(self.law, self.key, variables)
-            # Where the wall is at the fluid's temperature, no flux says anything of h.
-            least = (
-                0.01 * self.experiment.largest_rise + 3 * self.reel.noise(self.reel.lead) if self.key == "h" else 1e-12
-            )
-            self.undetermined |= bool((np.abs(gain) <= least).any())
-            gain = np.where(np.abs(gain) > least, gain, np.nan)
-            flux, sd = (
-                (flux - boundaries.net_flux(replace(self.law, **zero), variables)) / gain,
-                None if sd is None else sd / np.abs(gain),
-            )
-        return {self.key: flux} | ({} if sd is None else {f"{self.key}_sd": sd})
+    def _fitted(self) -> dict[str, Array]:
+        """The model's readings, with the offsets of the instrument where it has any."""
+        fitted = self.reduction.fitted
+        for item in self.experiment.observations:
+            noise = self.noises.get(item.path, item.noise)
+            if item.path in fitted and (noise.offset or noise.jumps):
+                self._records[item.path] = with_offsets(item, noise, with_baseline(item, fitted[item.path]))
+                fitted[item.path] = self._records[item.path][item.first :]
+        return fitted
 
-    def _fields(
-        self, footage: SurfaceFields, points: Array, rows: slice, classical: SurfaceFields | None
-    ) -> dict[str, Array]:
-        body = self.experiment.nominal.body
-        variables: dict[str, Any] = {**variables_at(body, points), "t": self.reel.times[rows, None]}
-        variables["T"] = None if footage.wall is None else footage.wall[rows]
-        found = self._solved(footage, rows, variables)
-        if footage.wall is not None:
-            law = replace(self.law, **{self.key: Evaluated(found[self.key])})
-            found |= law_fields(law, variables, evaluate(body.initial_temperature, variables), footage.flux[rows])
+    def _nodes(self) -> Array:
+        space = self.problem.model.space
+        return space.points[space.face(self.problem.boundary).nodes]
+
+    def own_bands(self) -> dict[str, Array]:
+        """The unknown's standard deviations from the readings alone, in the form of `bands`."""
+        found = {AT_POINTS: self.law.whole_band(self.reduction.at_points, self.problem.station.points)}
+        if self.reduction.at_nodes is not None:
+            found[AT_NODES] = self.law.whole_band(self.reduction.at_nodes, self._nodes())
+        return found
+
+    def _fields(self, place: str, fields: SurfaceFields, points: Array, rows: slice) -> dict[str, Array]:
+        key = self.law.key
+        values, sd = self.law.solved(fields, points, rows)
+        sd = self.bands[place][rows] if place in self.bands else sd
+        found = {key: values} | ({} if sd is None else {f"{key}_sd": sd})
+        if fields.wall is not None:
+            variables = self.law.variables(fields, points, rows)
+            law = replace(self.law.law, **{key: Evaluated(values)})
+            initial = evaluate(self.experiment.nominal.body.initial_temperature, variables)
+            found |= law_fields(law, variables, initial, fields.flux[rows])
             found |= normalised_fields(self.output, law, variables, found)
             if self.unknown.true is not None:
-                found[f"{self.key}_true"] = evaluate(self.unknown.true, variables)
-        if classical is not None:
-            walls = {"T": None if classical.wall is None else classical.wall[rows]}
-            found[f"{self.key}_1d"] = self._solved(classical, rows, variables | walls)[self.key]
+                found[f"{key}_true"] = evaluate(self.unknown.true, variables)
+        if place == AT_POINTS and self.classical is not None:
+            found[f"{key}_1d"] = self.law.solved(self.classical, points, rows)[0]
         return {name: values for name, values in found.items() if is_wanted(name, self.output)}
 
-    def _dataset(
-        self, footage: SurfaceFields, layout: Layout, classical: SurfaceFields | None, seen: Array | None
-    ) -> xr.Dataset:
-        lead, rows = self.reel.lead, np.arange(len(self.reel.times))[self.reel.rows(self.reel.lead)]
-        if self.lean and footage.sd is not None and not lead.first and len(rows) == len(self.reel.times):
-            return dataset(
-                self.experiment.nominal.body, layout, lead.times, {"flux": footage.flux, "flux_sd": footage.sd}
-            )
-        fields: dict[str, Array] = {}
-        shape = (len(lead.record_times), len(layout.points))
-        for batch in frame_batches(footage.flux.shape):
+    def _dataset(self, place: str, fields: SurfaceFields, layout: Layout, seen: Array | None) -> xr.Dataset:
+        body, lead = self.experiment.nominal.body, self.problem.lead
+        rows = np.arange(len(self.problem.times))[self.problem.rows(lead)]
+        if self.lean and fields.sd is not None and not lead.first and len(rows) == len(self.problem.times):
+            return dataset(body, layout, lead.times, {"flux": fields.flux, "flux_sd": self.bands.get(place, fields.sd)})
+        movies: dict[str, Array] = {}
+        for batch in frame_batches(fields.flux.shape):
             inside = np.flatnonzero((rows >= batch.start) & (rows < batch.stop))
-            for name, values in self._fields(footage, layout.points, batch, classical).items():
-                if name not in fields:
-                    fields[name] = movie_array(shape)
-                    fields[name][: lead.first] = values[0] if name == "wall_temperature" else 0
-                fields[name][lead.first + inside] = np.broadcast_to(values, footage.flux[batch].shape)[
-                    rows[inside] - batch.start
-                ]
-        return dataset(
-            self.experiment.nominal.body, layout, lead.record_times, fields | ({} if seen is None else {"seen": seen})
-        )
+            for name, values in self._fields(place, fields, layout.points, batch).items():
+                if name not in movies:
+                    movies[name] = movie_array((len(lead.record_times), len(layout.points)))
+                    movies[name][: lead.first] = values[0] if name == "wall_temperature" else 0
+                frames = np.broadcast_to(values, fields.flux[batch].shape)
+                movies[name][lead.first + inside] = frames[rows[inside] - batch.start]
+        return dataset(body, layout, lead.record_times, movies | ({} if seen is None else {"seen": seen}))
 
     def groups(self) -> dict[str, xr.Dataset]:
-        reel, reduction, body = self.reel, self.reduction, self.experiment.nominal.body
-        layout = replace(reel.lead.layout, points=reel.station.points)
-        classical = self.classical.at_points if self.classical else None
-        groups = {f"boundaries/{reel.boundary}": self._dataset(reduction.at_points, layout, classical, reduction.seen)}
+        problem, reduction = self.problem, self.reduction
+        body, name = self.experiment.nominal.body, problem.boundary
+        layout = replace(problem.lead.layout, points=problem.station.points)
+        groups = {f"boundaries/{name}": self._dataset(AT_POINTS, reduction.at_points, layout, reduction.seen)}
         if reduction.at_nodes is not None and reduction.final is not None and not self.lean:
-            space, face = reel.model.space, reel.model.space.face(reel.boundary)
-            surface = self._dataset(reduction.at_nodes, listed(space.points[face.nodes]), None, reduction.seen_nodes)
-            surface["facets"] = (
-                ("facet", "corner"),
-                np.searchsorted(face.nodes, face.facets).astype(np.int32),
-                {"units": "1"},
-            )
-            groups[f"surfaces/{reel.boundary}"] = surface
-            groups["mesh"] = mesh_dataset(body, space.mesh, reduction.final, self.experiment.end)
+            face = problem.model.space.face(name)
+            surface = self._dataset(AT_NODES, reduction.at_nodes, listed(self._nodes()), reduction.seen_nodes)
+            facets = np.searchsorted(face.nodes, face.facets).astype(np.int32)
+            surface["facets"] = (("facet", "corner"), facets, {"units": "1"})
+            groups[f"surfaces/{name}"] = surface
+            groups["mesh"] = mesh_dataset(body, problem.model.space.mesh, reduction.final, self.experiment.end)
         if reduction.power is not None:
-            groups[f"totals/{reel.boundary}"] = self._totals()
-        return groups | {
-            group_of(item): self.fits.dataset(item)
-            for item in self.experiment.observations
-            if item.path in self.fits.fitted
-        }
+            groups[f"totals/{name}"] = self._totals()
+        if self.shares:
+            parts = [dataset(body, layout, self.experiment.end, {self.law.key: sd}) for sd in self.shares.values()]
+            joined = xr.concat(parts, "input", data_vars="all").assign_coords(input=list(self.shares))
+            groups[f"budget/{name}"] = joined.drop_vars("time")
+        for item in self.experiment.observations:
+            if item.path in self.fits.fitted:
+                record = self._records.get(item.path)
+                groups[group_of(item)] = self.fits.dataset(item, None if record is None else {"fitted": record})
+        return groups
 
     def _totals(self) -> xr.Dataset:
-        reduction, times = self.reduction, self.reel.times
-        dimension = self.reel.station.points.shape[1]
+        reduction, times = self.reduction, self.problem.times
+        dimension = self.problem.station.points.shape[1]
         per = "" if dimension == 3 or "r" in axes_of(self.experiment.nominal.body) else "/m"
         energies = {
             "energy": cumulative_trapezoid(reduction.power, times, initial=0),
@@ -170,37 +183,39 @@ class MovieResult:
         )
 
     def summary(self, groups: dict[str, xr.Dataset]) -> dict[str, Any]:
-        reduction, experiment = self.reduction, self.experiment
+        reduction, name = self.reduction, self.problem.boundary
         found: dict[str, Any] = {"route": reduction.route, **reduction.details, "power": {}}
         warnings = [*reduction.warnings, *self.fits.warnings()]
-        if totals := groups.get(f"totals/{self.reel.boundary}"):
-            entered, scale = totals["energy"] + totals["energy_from_elsewhere"], float(abs(totals["energy"]).max())
-            imbalance = float(abs(entered - totals["stored_energy"]).max()) / (scale or 1.0)
-            found["power"] = {
-                self.reel.boundary: {"value": float(totals["power"][-1]), "unit": totals["power"].attrs["units"]}
-            }
+        if totals := groups.get(f"totals/{name}"):
+            entered = totals["energy"] + totals["energy_from_elsewhere"]
+            imbalance = float(abs(entered - totals["stored_energy"]).max()) / (float(abs(totals["energy"]).max()) or 1)
+            found["power"] = {name: {"value": float(totals["power"][-1]), "unit": totals["power"].attrs["units"]}}
             found["energy"] = {
                 "value": float(totals["energy"][-1]),
                 "unit": totals["energy"].attrs["units"],
                 "imbalance": imbalance,
             }
-            if imbalance > 0.03:
-                warnings.append(
-                    f"The energy balance is out by {imbalance:.0%}: the frames are too far apart for the heating."
-                )
-        if reduction.seen_nodes is not None and (share := 1 - reduction.seen_nodes.mean()) > 0.01:
-            warnings.append(unseen_warning(share, self.reel.boundary, self.key))
-        if self.undetermined:
-            warnings.append("Where the wall has reached the fluid's temperature, h is undetermined and left as NaN.")
-        if reduction.route == "one-dimensional":
-            warnings.append(
-                "The one-dimensional reduction ignores conduction along the surface, and any change of the properties."
-            )
-        found["model"] = {"name": f"{reduction.route} route", "solver": experiment.work.solver}
+            if imbalance > _LARGEST_IMBALANCE:
+                reason = f"The energy balance is out by {imbalance:.0%}: the frames are too far apart for the heating."
+                warnings.append(Doubt(reason, "Film at a higher rate."))
+        found["model"] = {"name": f"{reduction.route} route", "solver": self.experiment.work.solver}
         if reduction.at_nodes is not None:
-            found["model"]["nodes"] = self.reel.model.space.size
-            warnings += doubts.mesh_warnings(experiment, experiment.nominal, self.reel.model)
-        if reduction.at_points.wall is not None:
-            walls = {self.reel.boundary: np.asarray(reduction.at_points.wall[:: 1 + len(self.reel.times) // 20])}
-            warnings += doubts.range_warnings(experiment.nominal, {}, walls)
-        return found | {"warnings": warnings}
+            found["model"]["nodes"] = self.problem.model.space.size
+        return found | {"warnings": [*warnings, *self._warnings()]}
+
+    def _warnings(self) -> Iterator[str]:
+        reduction, experiment, name = self.reduction, self.experiment, self.problem.boundary
+        if reduction.seen_nodes is not None and (share := 1 - reduction.seen_nodes.mean()) > _UNSEEN_WORTH_NAMING:
+            yield unseen_warning(share, name, self.law.key)
+        if self.law.undetermined:
+            yield "Where the wall has reached the fluid's temperature, h is undetermined and left as NaN."
+        if reduction.route == "one-dimensional":
+            yield Doubt(
+                "The one-dimensional reduction ignores conduction along the surface, and any change of the properties.",
+                "Leave out [method] to include them.",
+            )
+        if reduction.at_nodes is not None:
+            yield from doubts.mesh_warnings(experiment, experiment.nominal, self.problem.model)
+        if (wall := reduction.at_points.wall) is not None:
+            walls = {name: np.asarray(wall[:: 1 + len(wall) // _SAMPLED_FRAMES])}
+            yield from doubts.range_warnings(experiment.nominal, {}, walls)

@@ -10,14 +10,16 @@ from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.model import Places
 from femihcp.instruments.layout import listed
 from femihcp.instruments.observations import Observation
+from femihcp.instruments.offsets import with_offsets
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.solution import Solution
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.frames import axes_of, variables_at
-from femihcp.problem.measurements import Map, is_snapshot
+from femihcp.problem.measurements import Map, conversion_of, is_snapshot
 from femihcp.problem.paths import walk
+from femihcp.problem.problem import measurements_of
 from femihcp.problem.quantities import evaluate, number
 from femihcp.results import doubts
 from femihcp.results.datasets import dataset, mesh_dataset
@@ -41,17 +43,25 @@ class Assembly:
         self.is_wall = isinstance(known.body, bodies.Wall)
         self.model = experiment.model(known) if self.is_wall else experiment.elements(known)
         self.names = list(dict.fromkeys([*known.boundaries, *(item.boundary for item in known.maps)]))
+        self.instruments = {item.path: experiment.instrument(item, known) for item in experiment.observations}
         self.stations = self._stations()
         self.readings, self.last = read_stations(self.model, known.boundaries, self.stations)
-        fitted = {item.path: self.readings[group_of(item)].temperatures for item in experiment.observations}
+        self.records = {item.path: self._fitted_record(item) for item in experiment.observations}
+        fitted = {item.path: self.records[item.path][item.first :] for item in experiment.observations}
         self.fits = Fits(experiment, fitted, solution.noise)
+
+    def _fitted_record(self, item: Observation) -> Array:
+        """What the model says was read, baseline and all: through the instrument, and with its offsets."""
+        record = self.instruments[item.path].record(self.readings[group_of(item)].temperatures)
+        return with_offsets(item, self.solution.noise.get(item.path, item.noise), record)
 
     def _stations(self) -> dict[str, Station]:
         experiment, known, model = self.experiment, self.known, self.model
         stations = {f"boundaries/{name}": boundary_station(experiment, known, model, name) for name in self.names}
         for item in experiment.observations:
             baseline = None if is_snapshot(item.source) else item.record_times[: item.first]
-            stations[group_of(item)] = Station(experiment.places(item, known), item.layout, item.times, baseline)
+            needed = self.instruments[item.path].times
+            stations[group_of(item)] = Station(experiment.places(item, known), item.layout, needed, baseline)
         # These are read at the last time, from the same solution as the rest.
         times = max(
             (station.times for station in stations.values()), key=lambda times: times[-1], default=[experiment.end]
@@ -140,7 +150,7 @@ class Assembly:
             not (isinstance(source, Map) and is_snapshot(source))
             or sum(other.boundary == source.boundary for other in maps) < 2
         ):
-            return self.fits.dataset(item)
+            return self.fits.dataset(item, {"fitted": self.records[item.path]})
         # Only the first map of a boundary lends its pixels to /boundaries.
         variables = {**self._variables(self.stations[group_of(item)], item.times), "T": self.fits.fitted[item.path]}
         return self.fits.dataset(item, self._estimates(source.boundary, variables, len(item.initial)))
@@ -163,9 +173,13 @@ class Assembly:
         return groups
 
     def parameters(self) -> dict[str, Any]:
-        solution, kinds = self.solution, {path: kind for path, kind, _ in walk(self.experiment.problem)}
+        solution = self.solution
+        units = {path: kind.unit or "1" for path, kind, _ in walk(self.experiment.problem)}
+        for path, source in measurements_of(self.known).items():
+            if conversion_of(source).offset_is_signal:
+                units[f"{path}.offset"] = "1"
         return {
-            path: {"value": number(solution.values[path]), "sd": solution.sd.get(path), "unit": kinds[path].unit or "1"}
+            path: {"value": number(solution.values[path]), "sd": solution.sd.get(path), "unit": units[path]}
             | ({} if unknown.true is None or callable(unknown.true) else {"true": number(unknown.true)})
             for path, unknown in self.experiment.unknowns.items()
             if unknown.estimate == "constant"

@@ -10,9 +10,9 @@ from femihcp.problem.boundaries import terms
 from femihcp.problem.errors import Fault, raise_if_any, refuse, suggest
 from femihcp.problem.frames import boundary_names
 from femihcp.problem.limits import MOST_SAMPLES
-from femihcp.problem.measurements import Map, Noise, Sensor
+from femihcp.problem.measurements import Noise
 from femihcp.problem.paths import unknowns
-from femihcp.problem.problem import Problem, measurements_of
+from femihcp.problem.problem import Problem, measurements_of, with_measurements
 from femihcp.problem.quantities import Quantity
 
 _ASSUMED = Noise(0.1)
@@ -51,12 +51,7 @@ def with_noise(problem: Problem) -> tuple[Problem, list[str]]:
             filled[item.path] = replace(filled[item.path], noise=measured or _ASSUMED)
             if measured is None:
                 warnings.append(f"No noise is stated for {item.label}, so {_ASSUMED.absolute} K is assumed. Add noise.")
-    return with_measurements(problem, list(filled.values())), warnings
-
-
-def with_measurements(problem: Problem, items: list[Sensor | Map]) -> Problem:
-    sensors = tuple(item for item in items if isinstance(item, Sensor))
-    return replace(problem, sensors=sensors, maps=tuple(item for item in items if isinstance(item, Map)))
+    return with_measurements(problem, filled.values()), warnings
 
 
 def continued(elapsed: Array, duration: float, key: str) -> Array:

@@ -9,9 +9,9 @@ from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, raise_if_any
 from femihcp.problem.frames import axes_of
-from femihcp.problem.measurements import Map, Sensor, conversion_of, correction_of, is_snapshot, noise_sd
+from femihcp.problem.measurements import Map, Sensor, conversion_of, correction_of, is_snapshot
 from femihcp.problem.paths import substitute, unknowns
-from femihcp.problem.problem import Problem, measurements_of
+from femihcp.problem.problem import Problem, measurements_of, with_fixed_start, with_measurements
 from femihcp.problem.progress import task
 
 #: Readings made on the estimate's own mesh would hide that mesh's error.
@@ -36,31 +36,40 @@ def with_readings(problem: Problem) -> Problem:
     """Virtual sensors and maps get their readings, from an exact kernel or a finer mesh and step, with seeded noise."""
     if not is_virtual(problem):
         return problem
+    problem = with_fixed_start(problem)
     truth = truth_of(problem)
     experiment = Experiment(replace(truth, mesh=replace(truth.mesh, refinement=FINER * truth.mesh.refinement)))
     experiment.check()
     virtual = [item for item in experiment.observations if item.source.readings is None]
     with task("virtual readings"):
-        exact = experiment.predict({}, virtual)
+        exact = experiment.predict_records({}, virtual)
     filled = measurements_of(problem)
     for index, (observation, values) in enumerate(zip(virtual, exact, strict=True)):
-        record = noisy_record(observation, values, np.random.default_rng([problem.seed, index]))
-        filled[observation.path] = with_record(filled[observation.path], observation, record, problem)
-    sensors = tuple(item for item in filled.values() if isinstance(item, Sensor))
-    return replace(problem, sensors=sensors, maps=tuple(item for item in filled.values() if isinstance(item, Map)))
+        record = _with_noise(observation, values, np.random.default_rng([problem.seed, index]))
+        source = filled[observation.path]
+        true = correction_of(measurements_of(truth)[observation.path])
+        as_read = conversion_of(source).reconverted(record, true, correction_of(source))
+        filled[observation.path] = with_record(source, observation, as_read, problem)
+    return with_measurements(problem, filled.values())
 
 
 def noisy_record(observation: Observation, values: Array, random: np.random.Generator) -> Array:
-    record = with_baseline(observation, values)
-    if (noise := observation.source.noise) is None:
+    """The record of a virtual sensor or map, from its exact readings since the start."""
+    return _with_noise(observation, with_baseline(observation, values), random)
+
+
+def _with_noise(observation: Observation, record: Array, random: np.random.Generator) -> Array:
+    if observation.source.noise is None:
         return record
-    return record + noise_sd(noise, record - observation.initial) * random.standard_normal(record.shape)
+    normals = random.standard_normal(record.shape)
+    return record + observation.noise.colour(observation.record_times, normals, record - observation.initial)
 
 
 def with_record(source: Sensor | Map, observation: Observation, record: Array, problem: Problem) -> Sensor | Map:
-    """The sensor or map that reads these temperatures (times, points), in its own layout, scale and offset."""
-    conversion = conversion_of(source)
-    readings = observation.layout.unpack(conversion.reconverted(record, correction_of(source), conversion.applied))
+    """The sensor or map that reads these temperatures (times, points), in its own layout. Its scale and offset are in them."""
+    readings = observation.layout.unpack(record)
+    if (correction := correction_of(source)) != conversion_of(source).applied:
+        source = replace(source, conversion=replace(conversion_of(source), applied=correction))
     if isinstance(source, Sensor):
         return replace(source, times=source.times[: len(record)], readings=readings)
     if source.points is None and source.pixel_size is None and source.camera is None:

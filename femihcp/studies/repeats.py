@@ -1,0 +1,171 @@
+"""An estimate's problem again, with its uncertain inputs moved or with fresh noise on its readings.
+
+A repeat keeps the estimate's mesh sizes, screening, noise and tuning, so that only the change itself shows.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from femihcp.geometry.sizing import Sizing
+from femihcp.instruments.characterisation import sd_of_mean
+from femihcp.instruments.layout import Layout
+from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.observations import Observation
+from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.solution import Reuse, Solution
+from femihcp.problem.arrays import Array
+from femihcp.problem.measurements import Map, Sensor, conversion_of, correction_of, is_snapshot, times_of
+from femihcp.problem.paths import substitute, unknowns, walk
+from femihcp.problem.problem import Problem, Source, measurements_of, start_of, with_fixed_start, with_measurements
+from femihcp.problem.quantities import Polynomial, Quantity, Table, Uncertain
+from femihcp.problem.shape_rules import dimension_faults
+from femihcp.problem.spill import frame_batches, movie_array
+from femihcp.studies.virtual import with_record
+
+#: How far each input is moved, in its standard deviations, by its path.
+Deviations = Mapping[str, float]
+
+
+def uncertain_inputs(problem: Problem) -> dict[str, Any]:
+    return {path: quantity for path, _, quantity in walk(problem) if getattr(quantity, "sd", 0)}
+
+
+def shifted(quantity: Uncertain | Table | Polynomial, deviations: float) -> Quantity:
+    if isinstance(quantity, Uncertain):
+        return quantity.value + deviations * quantity.sd
+    factor = 1 + deviations * quantity.sd
+    if isinstance(quantity, Table):
+        return Table(quantity.temperatures, factor * quantity.values)
+    return Polynomial(tuple(factor * coefficient for coefficient in quantity.coefficients), quantity.origin)
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """All that another process needs to set an estimate up again.
+
+    `unseen_levels` is, by the path of an uncertain scale or offset, the share of its effect on the initial reading
+    that the baseline leaves open.
+    """
+
+    problem: Problem
+    sizing: Sizing
+    layouts: Mapping[str, Layout]
+    reuse: Reuse
+    unseen_levels: Mapping[str, float]
+    earlier: Solution | None
+
+    @classmethod
+    def of(cls, experiment: Experiment, reuse: Reuse, earlier: Solution | None = None) -> "Repeat":
+        """`reuse.noise` need hold only the noise that the fit knows better than the readings alone."""
+        problem = with_fixed_start(replace(experiment.problem, source=Source()))
+        sources = measurements_of(problem)
+        noises: dict[str, NoiseModel] = {}
+        levels: dict[str, float] = {}
+        for item in experiment.observations:
+            sources[item.path] = replace(with_record(sources[item.path], item, item.record, problem), screen=False)
+            noises[item.path] = replace(reuse.noise.get(item.path, item.noise), tared=item.noise.tared)
+            if experiment.level_is_known(item.path):
+                levels |= _unseen_levels(item, sources[item.path])
+        problem = with_measurements(problem, sources.values())
+        return cls(
+            problem, experiment.sizing, experiment.layouts, replace(reuse, noise=noises, band=False), levels, earlier
+        )
+
+    def admits(self, deviations: Deviations) -> bool:
+        """Whether the inputs are still possible."""
+        changed = self._substituted(self.problem, deviations)
+        if any(any(kind.faults(quantity)) for path, kind, quantity in walk(changed) if path in deviations):
+            return False
+        if any(times_of(item)[-1] <= start_of(changed) for item in measurements_of(changed).values()):
+            return False
+        constants = {path: value for path, value in (self.reuse.start or {}).items() if not callable(value)}
+        return not any(dimension_faults(substitute(changed, constants).body))
+
+    def experiment(self, deviations: Deviations, random: np.random.Generator | None = None) -> Experiment:
+        """With these inputs moved; given a generator, with one more draw of noise on the fitted readings too."""
+        problem = self.problem
+        clocks = self._resampled_clocks(deviations)
+        if random is not None or clocks or self.unseen_levels.keys() & deviations.keys():
+            sources = measurements_of(problem)
+            for item in self._bound(problem).fitted:
+                record = self._changed_record(item, deviations, random)
+                if (path := f"{item.path}.time_offset") in clocks:
+                    record = _delayed(item, record, deviations[path] * uncertain_inputs(problem)[path].sd)
+                sources[item.path] = with_record(sources[item.path], item, record, problem)
+            problem = with_measurements(problem, sources.values())
+        return self._bound(
+            self._substituted(problem, {path: deviations[path] for path in deviations if path not in clocks})
+        )
+
+    def _bound(self, problem: Problem) -> Experiment:
+        return Experiment(problem, self.sizing, self.layouts, self.earlier, self.reuse)
+
+    def _substituted(self, problem: Problem, deviations: Deviations) -> Problem:
+        inputs = uncertain_inputs(self.problem)
+        return substitute(problem, {path: shifted(inputs[path], step) for path, step in deviations.items()})
+
+    def _resampled_clocks(self, deviations: Deviations) -> set[str]:
+        """A field's values and tuning belong to the record's times. So its readings move, and its times stay."""
+        if all(unknown.estimate == "constant" for unknown in unknowns(self.problem).values()):
+            return set()
+        records = (path for path, item in measurements_of(self.problem).items() if not is_snapshot(item))
+        return {f"{path}.time_offset" for path in records} & deviations.keys()
+
+    def _changed_record(self, item: Observation, deviations: Deviations, random: np.random.Generator | None) -> Array:
+        source = measurements_of(self.problem)[item.path]
+        record = item.record
+        for key in ("scale", "offset"):
+            if (path := f"{item.path}.{key}") in deviations and path in self.unseen_levels:
+                seen = (1 - self.unseen_levels[path]) * _level_shift(item, source, key, deviations[path])
+                record = item.less(seen).record if record is item.record else np.subtract(record, seen, out=record)
+        if random is None:
+            return record
+        return np.add(record, item.noise_sample(random), out=movie_array(record.shape), casting="same_kind")
+
+
+def _level_shift(item: Observation, source: Sensor | Map, key: str, deviations: float) -> Array:
+    """How the initial reading (points,) moves with an uncertain scale or offset."""
+    moved = correction_of(replace(source, **{key: shifted(getattr(source, key), deviations)}))  # type: ignore[arg-type]
+    return conversion_of(source).reconverted(item.initial, correction_of(source), moved) - item.initial
+
+
+def _unseen_levels(item: Observation, source: Sensor | Map) -> dict[str, float]:
+    """The baseline measures what an instrument reads at the initial temperature, whatever the sd of its scale or offset.
+
+    If that sd gives the level the variance σ², and the baseline is off by m with a standard error s, the level's mean
+    square error is  σ² s²/(σ² + s²) + (m σ²/(σ² + s²))².  A tare takes the level off altogether, so needs no share.
+    """
+    keys = [key for key in ("scale", "offset") if getattr(getattr(source, key), "sd", 0)]
+    if not (keys and item.quiet and item.fit and (item.noise.absolute or source.noise)) or item.noise.tared:
+        return {}
+    offsets = item.baseline_offsets()
+    if not np.isfinite(offsets).any():
+        return {}
+    error = sd_of_mean(item.noise, item.record_times[: item.quiet])
+    stated = math.sqrt(sum(np.mean(_level_shift(item, source, key, 1.0) ** 2) for key in keys))
+    total = stated**2 + error**2
+    share = math.sqrt(error**2 / total + (np.nanmedian(offsets) * stated / total) ** 2) if total else 1.0
+    return {f"{item.path}.{key}": min(share, 1.0) for key in keys}
+
+
+def _delayed(item: Observation, record: Array, delay: float) -> Array:
+    """The record at its own times, had each reading been taken `delay` later.
+
+    Beyond its end it is mirrored through the last reading, which carries its slope on.
+    """
+    rows = np.flatnonzero(np.isfinite(record[:, 0])) if record.shape[1] == 1 else np.arange(len(record))
+    times = item.record_times[rows]
+    found = movie_array(record.shape)
+    for batch in frame_batches(record.shape):
+        wanted = item.record_times[batch] - delay
+        place = np.interp(np.minimum(wanted, 2 * times[-1] - wanted), times, np.arange(len(rows)))
+        before = np.minimum(place.astype(int), len(rows) - 2)
+        share = (place - before)[:, None]
+        values = (1 - share) * record[rows[before]] + share * record[rows[before + 1]]
+        values[wanted > times[-1]] = 2 * record[rows[-1]] - values[wanted > times[-1]]
+        found[batch] = np.where(np.isfinite(record[batch]), values, np.nan)
+    return found
