@@ -45,6 +45,8 @@ class Assembly:
         self.names = list(dict.fromkeys([*known.boundaries, *(item.boundary for item in known.maps)]))
         self.instruments = {item.path: experiment.instrument(item, known) for item in experiment.observations}
         self.stations = self._stations()
+        #: The last time, which an estimated time offset may have put after the experiment's end.
+        self.end = max([experiment.end, *(float(item.times[-1]) for item in self.instruments.values())])
         self.readings, self.last = read_stations(self.model, known.boundaries, self.stations)
         self.records = {item.path: self._fitted_record(item) for item in experiment.observations}
         fitted = {item.path: self.records[item.path][item.first :] for item in experiment.observations}
@@ -89,7 +91,7 @@ class Assembly:
             points = self.stations[f"profiles/{line.name}"].layout.points
             distance = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))])
             groups[f"profiles/{line.name}"].coords["distance"] = ("point", distance, {"units": "m"})
-        body, end = self.known.body, self.experiment.end
+        body, end = self.known.body, self.end
         if self.is_wall:
             profile = {"temperature": self.readings["depths"].temperatures[-1]}
             return groups | {"depths": dataset(body, self.stations["depths"].layout, end, profile)}
@@ -194,7 +196,7 @@ class Assembly:
         for name in self.names:
             face, reading = space.face(name), self.readings[f"surfaces/{name}"]
             sampler, law = face.variables["surface"], self.known.boundaries.get(name, Boundary())
-            variables = {**face.variables, "t": self.experiment.end, "T": sampler @ reading.temperatures[-1]}
+            variables = {**face.variables, "t": self.end, "T": sampler @ reading.temperatures[-1]}
             flux = law_fields(
                 law, variables, variables["T"], None if reading.flux is None else sampler @ reading.flux[-1]
             )

@@ -25,7 +25,8 @@ from femihcp.problem.problem import Problem
 from femihcp.problem.quantities import Quantity, Series, number
 from femihcp.results.stations import boundary_station
 from femihcp.studies.propagation import Arrays, Linear, MonteCarlo, Sample
-from femihcp.studies.repeats import Repeat, uncertain_inputs
+from femihcp.studies.repeats import Repeat
+from femihcp.studies.repeats import uncertain_inputs as uncertain_inputs
 
 READINGS = "readings"
 
@@ -114,7 +115,7 @@ def _counted(solution: Solution, path: str, size: int) -> Flags:
 
 
 def add_budget(experiment: Experiment, method: Method, solution: Solution) -> None:
-    """Widen the standard deviations of constants, histories or maps to cover all inputs, and record each one's share."""
+    """Widen the standard deviations of constants, histories or maps to cover all inputs, and record the shares."""
     if not needs_budget(experiment.problem):
         return
     drawn = experiment.problem.uncertainty.method == "monte_carlo"

@@ -134,7 +134,7 @@ def _level_shift(item: Observation, source: Sensor | Map, key: str, deviations: 
 
 
 def _unseen_levels(item: Observation, source: Sensor | Map) -> dict[str, float]:
-    """The baseline measures what an instrument reads at the initial temperature, whatever the sd of its scale or offset.
+    """The baseline shows what is read at the initial temperature, whatever the sd of the scale or the offset.
 
     If that sd gives the level the variance σ², and the baseline is off by m with a standard error s, the level's mean
     square error is  σ² s²/(σ² + s²) + (m σ²/(σ² + s²))².  A tare takes the level off altogether, so needs no share.

@@ -66,7 +66,7 @@ def _with_noise(observation: Observation, record: Array, random: np.random.Gener
 
 
 def with_record(source: Sensor | Map, observation: Observation, record: Array, problem: Problem) -> Sensor | Map:
-    """The sensor or map that reads these temperatures (times, points), in its own layout. Its scale and offset are in them."""
+    """The sensor or map with these readings (times, points), to which its scale and offset are already applied."""
     readings = observation.layout.unpack(record)
     if (correction := correction_of(source)) != conversion_of(source).applied:
         source = replace(source, conversion=replace(conversion_of(source), applied=correction))

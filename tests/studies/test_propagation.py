@@ -1,0 +1,123 @@
+"""The error budget of instruments and of movies, against exact answers."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import DIFFUSIVITY, STEEL, T0, plate, problem
+
+import femihcp as f
+from femihcp.inverse import choice
+from femihcp.inverse.solution import Reuse
+from femihcp.problem.verdict import Doubt
+from femihcp.results.movies import MovieResult
+from femihcp.studies.jobs import prepared
+from femihcp.studies.movie_budget import add_movie_budget
+from femihcp.studies.propagation import Linear, MonteCarlo, RunningRegression, Sample
+from femihcp.studies.repeats import Repeat
+
+FLUX = "boundaries.front.flux"
+LAYERS = (f.Layer(math.inf, "steel"),)
+UNSURE = {"steel": replace(STEEL, conductivity=f.Uncertain(16.0, 0.64))}
+#: The surface of a steel half-space under a flux of t^n rises by Γ(n + 1)/Γ(n + 3/2) t^(n + ½) times this.
+RESPONSE = math.sqrt(DIFFUSIVITY) / 16
+
+
+def rise(times, power=0):
+    return 1e5 * RESPONSE * math.gamma(power + 1) / math.gamma(power + 1.5) * times.clip(0) ** (power + 0.5)
+
+
+def on_half_space(extent, first=-1.0, power=0, **keys):
+    times = np.arange(first, 2.01, 0.025).round(3)
+    readings = T0 + rise(times, power) + 0.005 * np.random.default_rng(0).standard_normal(len(times))
+    probe = f.Sensor(name="a", depth=0.0, times=times, readings=readings, noise=f.Noise(0.005), **keys)
+    return problem(plate(*LAYERS), probe, front=f.Boundary(f.Unknown(extent)), settings={"start": 0.0})
+
+
+def effects(summary, path=FLUX):
+    return {row["input"]: row["sd"] for row in summary["budget"][path]}
+
+
+@pytest.mark.parametrize("tare", [False, True])
+def test_the_flux_goes_as_the_scale_where_a_baseline_shows_the_level(tare):
+    found = effects(f.estimate(on_half_space("constant", scale=f.Uncertain(1.0, 0.02), tare=tare)).summary)
+    assert found["sensors.0.scale"] == pytest.approx(2000, rel=0.01)
+
+
+def test_an_offset_counts_in_full_without_a_baseline_and_hardly_with_one():
+    late, early = (on_half_space("constant", first, offset=f.Uncertain(0.0, 0.5)) for first in (0.1, -1.0))
+    shape = rise(late.sensors[0].times) / 1e5
+    exact = 0.5 * shape.sum() / (shape @ shape)
+    assert effects(f.estimate(late).summary)["sensors.0.offset"] == pytest.approx(exact, rel=0.01)
+    assert effects(f.estimate(early).summary)["sensors.0.offset"] < 0.005 * exact
+
+
+@pytest.mark.parametrize("keys", [{"time_offset": f.Uncertain(0.0, 0.04)}])
+def test_a_doubtful_clock_moves_a_ramp_of_flux_by_its_slope(keys):
+    parts = f.estimate(on_half_space("history", power=1, **keys)).to_xarray()["budget/front"]["flux"]
+    moved = parts.sel(input=f"sensors.0.{next(iter(keys))}", time=slice(0.5, 1.8))
+    assert moved.values == pytest.approx(1e5 * 0.04, rel=0.05)
+
+
+def filmed(law, materials=UNSURE, power=1, **settings):
+    times = np.linspace(0, 2, 41)
+    frames = T0 + rise(times, power)[:, None] + 0.01 * np.random.default_rng(0).standard_normal((41, 12))
+    film = f.Map(boundary="front", time=times, pixel_size=1e-3, readings=frames, noise=f.Noise(0.01))
+    body = f.Block(size=(0.012,), layers=LAYERS, initial_temperature=T0)
+    return problem(body, film, materials=materials, front=law, settings=settings)
+
+
+def budgeted(given):
+    movie = MovieResult(prepared(given), choice.choose(given))
+    with f.workers(1):
+        add_movie_budget(movie)
+    groups = movie.groups()
+    return groups["boundaries/front"].sel(time=slice(0.5, 1.8)), groups, movie.summary(groups)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"output": f.Output(fields=("flux",))}, {"mesh": f.Resolution(analytic=False)}],
+    ids=["cosine modes", "flux alone", "mesh"],
+)
+def test_a_movies_flux_goes_as_the_root_of_the_conductivity(settings):
+    data, groups, summary = budgeted(filmed(f.Boundary(f.Unknown("movie")), **settings))
+    assert (data["flux_sd"] / data["flux"]).values == pytest.approx(0.021, abs=0.0015)
+    exact = 0.02 * 1e5 * np.sqrt(np.mean(np.linspace(0, 2, 41) ** 2))
+    assert effects(summary)["materials.steel.conductivity"] == pytest.approx(exact, rel=0.02)
+    assert groups["budget/front"]["flux"].sel(input="materials.steel.conductivity").values == pytest.approx(
+        exact, rel=0.02
+    )
+    if "surfaces/front" in groups:
+        assert groups["surfaces/front"]["flux_sd"].values[20] == pytest.approx(2100, abs=200)
+
+
+def test_monte_carlo_for_a_movie_of_h_finds_the_effect_of_the_fluids_temperature():
+    law = f.Boundary(h=f.Unknown("movie"), fluid_temperature=f.Uncertain(500.0, 2.0))
+    data, _, summary = budgeted(filmed(law, {"steel": STEEL}, uncertainty=f.Uncertainty("monte_carlo", 20)))
+    exact = data["h"] * 2 / (500 - data["wall_temperature"])
+    assert (data["h_sd"] / exact).values == pytest.approx(1, abs=0.03)
+    total = math.hypot(*effects(summary, "boundaries.front.h").values())
+    assert summary["monte_carlo_sd"]["boundaries.front.h"] == pytest.approx(total, rel=0.02)
+
+
+def test_the_running_regression_is_the_least_squares_fit():
+    random = np.random.default_rng(0)
+    design = np.column_stack([np.ones(30), random.standard_normal((30, 2))])
+    values = 1e6 + design @ random.standard_normal((3, 8)) + 1e-3 * random.standard_normal((30, 8))
+    regression = RunningRegression(3)
+    for row, draw in zip(design, values, strict=True):
+        regression.add(row, {"q": draw.reshape(2, 4)})
+    coefficients, squares = np.linalg.lstsq(design, values)[:2]
+    assert regression.coefficients(2)["q"].ravel() == pytest.approx(coefficients[2])
+    assert regression.residual_sds()["q"].ravel() == pytest.approx(np.sqrt(squares / 27), rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", [Linear, MonteCarlo])
+@pytest.mark.parametrize("converged", [False, True])
+def test_a_repeat_that_did_not_converge_is_a_doubt(kind, converged):
+    given = replace(on_half_space("constant"), materials=UNSURE, uncertainty=f.Uncertainty(draws=8))
+    propagation = kind(Repeat.of(prepared(given), Reuse()), lambda _: Sample({FLUX: np.ones(1)}, converged))
+    list(propagation.effects())
+    assert [isinstance(warning, Doubt) for warning in propagation.warnings] == ([] if converged else [True])
