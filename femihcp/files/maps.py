@@ -102,7 +102,8 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
     if sum(way is not None for way in (entry.time, entry.frame_rate, entry.times)) > 1:
         raise refuse("may have only one of time, frame_rate and times", "Remove the others.")
     keys = ("boundary", "depth", "pixel_size", "origin", "spacing", "noise", "tare", "screen", "blur", "time_offset")
-    shared = {key: getattr(entry, key) for key in keys} | {"camera": entry.camera and _camera(entry.camera, context)}
+    shared: dict[str, Any] = {key: getattr(entry, key) for key in keys}
+    shared["camera"] = entry.camera and _camera(entry.camera, context)
     if isinstance(entry.time, _TimeColumn) and entry.coordinates is None:
         raise refuse("is missing", "Name the file that holds the times of the frames.", key="time.file")
     if entry.file is None:

@@ -97,7 +97,7 @@ def _record(entry: SensorEntry, context: Context) -> dict[str, Any]:
             context.warnings.append(f'sensor "{entry.name}": {count} readings {what}, and are treated as missing.')
     valid = signal[np.isfinite(kelvin)]
     # As far again on each side, for the values that another scale or offset gives.
-    margin = (np.ptp(valid) if valid.size else 0.0) or 1.0
+    margin = (float(np.ptp(valid)) if valid.size else 0.0) or 1.0
     span = (valid.min() - margin, valid.max() + margin) if valid.size else (0.0, margin)
     return {"times": times, "readings": kelvin, **corrections(entry, convert, span)}
 

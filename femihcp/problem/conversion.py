@@ -43,7 +43,7 @@ class SignalConversion:
         on_signal, in_kelvin = self._offsets(old)
         stored = (_along(kelvin - in_kelvin, self.kelvins, self.signals, _REACH) - on_signal) / old.scale
         on_signal, in_kelvin = self._offsets(new)
-        reach = _REACH * np.ptp(self.signals) / np.ptp(self.kelvins)
+        reach = _REACH * float(np.ptp(self.signals) / np.ptp(self.kelvins))
         return _along(new.scale * stored + on_signal, self.signals, self.kelvins, reach) + in_kelvin
 
     def _offsets(self, correction: Correction) -> tuple[float, float]:

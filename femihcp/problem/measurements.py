@@ -163,7 +163,7 @@ def corrected(measurement: Measurement) -> Measurement:
         changes["readings"] = movie_array(readings.shape)
         for batch in frame_batches(readings.shape):
             changes["readings"][batch] = temperatures_of(measurement, readings[batch])
-    return replace(measurement, **changes)  # type: ignore[return-value]
+    return replace(measurement, **changes)
 
 
 def is_snapshot(measurement: Sensor | Map) -> bool:

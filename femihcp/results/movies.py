@@ -1,6 +1,6 @@
 """From the reduction of a movie to a result, a few frames at a time, so that no whole movie is ever copied."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,6 @@ from scipy.interpolate import RegularGridInterpolator
 
 from femihcp.conduction.loads import Evaluated
 from femihcp.instruments.layout import Layout, listed
-from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import with_baseline
 from femihcp.instruments.offsets import with_offsets
 from femihcp.inverse import choice
@@ -59,13 +58,12 @@ class MovieResult:
         #: A bare flux needs no temperatures, unless they are asked for.
         self.lean = self.output == Output(fields=("flux",)) and self.law.is_bare_flux
         self.reduction = reduce_movie(self.problem, method, not self.lean)
-        self.noises: Mapping[str, NoiseModel] = getattr(self.reduction, "noise", {})
         self.classical = self._classical()
         self.bands: dict[str, Array] = {}
         self.shares: dict[str, Array] = {}
         self._predict_the_rest()
         self._records: dict[str, Array] = {}
-        self.fits = Fits(experiment, self._fitted(), self.noises)
+        self.fits = Fits(experiment, self._fitted(), self.reduction.noise)
 
     def _classical(self) -> SurfaceFields | None:
         """The one-dimensional reduction, which is shown beside the full one."""
@@ -93,7 +91,7 @@ class MovieResult:
         """The model's readings, with the offsets of the instrument where it has any."""
         fitted = self.reduction.fitted
         for item in self.experiment.observations:
-            noise = self.noises.get(item.path, item.noise)
+            noise = self.reduction.noise.get(item.path, item.noise)
             if item.path in fitted and (noise.offset or noise.jumps):
                 self._records[item.path] = with_offsets(item, noise, with_baseline(item, fitted[item.path]))
                 fitted[item.path] = self._records[item.path][item.first :]

@@ -15,7 +15,6 @@ from femihcp.inverse.published.one_dimensional import classical_fields
 from femihcp.inverse.solution import Solution
 from femihcp.problem.errors import ComputationError, InputError, raise_if_any, refuse
 from femihcp.problem.frames import axes_of, variables_at
-from femihcp.problem.measurements import is_snapshot
 from femihcp.problem.methods import Method
 from femihcp.problem.problem import Problem
 from femihcp.problem.progress import task
@@ -27,7 +26,7 @@ from femihcp.results.peaks import field_summaries
 from femihcp.results.readings import group_of
 from femihcp.results.summary import heading, plain, provenance
 from femihcp.results.verdict import not_converged, with_verdict
-from femihcp.studies.budget import add_budget, uncertain_inputs
+from femihcp.studies.budget import add_budget
 from femihcp.studies.virtual import noisy_record, truth_of, with_readings
 
 
@@ -69,9 +68,7 @@ def estimate(problem: Problem, method: Method | None = None) -> Outcome:
 
 def _estimated(experiment: Experiment, method: Method) -> Outcome:
     solution, problem = choice.run(experiment, method), experiment.problem
-    if choice.extent_of(problem) == "map" and not all(map(is_snapshot, problem.maps)):
-        solution.warnings += _unbudgeted(problem)
-    elif solution.converged:
+    if solution.converged:
         add_budget(experiment, method, solution)
     if method.name in ("accelerated", "simple"):
         idle = [sensor.name for sensor in problem.sensors if sensor.fit]
@@ -84,22 +81,16 @@ def _estimated(experiment: Experiment, method: Method) -> Outcome:
     return outcome
 
 
-def _unbudgeted(problem: Problem) -> list[str]:
-    if problem.uncertainty.method == "none" or not (
-        uncertain_inputs(problem) or problem.uncertainty.method == "monte_carlo"
-    ):
-        return []
-    return ["The band of what is found from a movie covers the readings alone; no other input's sd is propagated."]
-
-
 def _movie(experiment: Experiment, method: Method) -> Outcome:
     from femihcp.results.movies import MovieResult
+    from femihcp.studies.movie_budget import add_movie_budget
 
     movie = MovieResult(experiment, method)
+    add_movie_budget(movie)
     groups = movie.groups()
     summary = {"converged": movie.reduction.converged, "iterations": movie.reduction.iterations, "parameters": {}}
     summary |= movie.fits.summary() | movie.summary(groups)
-    return Outcome(summary | {"warnings": [*summary["warnings"], *_unbudgeted(experiment.problem)]}, groups)  # type: ignore[misc]
+    return Outcome(summary, groups)
 
 
 def _read_histories(experiment: Experiment, outcome: Outcome) -> None:

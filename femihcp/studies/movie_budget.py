@@ -8,7 +8,7 @@ from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.movies.problem import MovieProblem
 from femihcp.inverse.movies.routes import reduce_movie
 from femihcp.inverse.solution import Reuse
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.methods import Method
 from femihcp.problem.spill import frame_batches, movie_array
 from femihcp.results.movie_law import MovieLaw
@@ -43,7 +43,7 @@ def add_movie_budget(movie: MovieResult) -> None:
         return
     anchors = None if solution.at_nodes is None else boundary_nodes(experiment, movie.problem.boundary)
     sampler = _MovieSampler(movie.method, anchors)
-    repeat = Repeat.of(experiment, Reuse(tuning=solution.tuning, noise=movie.noises))
+    repeat = Repeat.of(experiment, Reuse(tuning=solution.tuning, noise=solution.noise))
     drawn = experiment.problem.uncertainty.method == "monte_carlo"
     propagation = MonteCarlo(repeat, sampler, solution.at_points.flux.size) if drawn else Linear(repeat, sampler)
     spreads = propagation.spreads
@@ -74,7 +74,7 @@ def _larger(own: Array, spread: Array | None) -> Array:
     return np.maximum(own, 0.0 if spread is None else spread, out=movie_array(own.shape), casting="same_kind")
 
 
-def _rms_in_time(values: Array, counted: Array) -> Array:
+def _rms_in_time(values: Array, counted: Flags) -> Array:
     """(points,), over the values (times, points) that are `counted`."""
     squares = np.zeros(values.shape[1])
     for batch in frame_batches(values.shape):

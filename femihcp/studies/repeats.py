@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from femihcp.geometry.sizing import Sizing
-from femihcp.instruments.characterisation import sd_of_mean
 from femihcp.instruments.layout import Layout
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
@@ -145,7 +144,7 @@ def _unseen_levels(item: Observation, source: Sensor | Map) -> dict[str, float]:
     offsets = item.baseline_offsets()
     if not np.isfinite(offsets).any():
         return {}
-    error = sd_of_mean(item.noise, item.record_times[: item.quiet])
+    error = item.noise.sd_of_mean(item.record_times[: item.quiet])
     stated = math.sqrt(sum(np.mean(_level_shift(item, source, key, 1.0) ** 2) for key in keys))
     total = stated**2 + error**2
     share = math.sqrt(error**2 / total + (np.nanmedian(offsets) * stated / total) ** 2) if total else 1.0
