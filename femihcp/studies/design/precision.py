@@ -17,12 +17,12 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError
 from femihcp.problem.measurements import Map
 from femihcp.problem.paths import substitute, unknowns
-from femihcp.problem.problem import Problem, measurements_of
+from femihcp.problem.problem import Problem, measurements_of, with_measurements
 from femihcp.problem.sensor_studies import Design
 from femihcp.results.outcome import Outcome
 from femihcp.results.tables import table
 from femihcp.studies.design.sensitivities import Curves, curves_of, peak_of
-from femihcp.studies.nominal import continued, with_measurements
+from femihcp.studies.nominal import continued
 from femihcp.studies.virtual import with_record
 
 #: Longer records are thinned, and the readings that are kept weigh for the rest.
