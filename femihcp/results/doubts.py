@@ -8,8 +8,8 @@ from femihcp.conduction.elements import ElementModel
 from femihcp.geometry.build import diffusivities_under
 from femihcp.geometry.mesh import heights_under
 from femihcp.instruments.observations import Observation
-from femihcp.instruments.scatter import neighbour_correlation
 from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.planning import reference_temperature
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import terms
@@ -19,38 +19,24 @@ from femihcp.problem.materials import capacity_at, conductivity_at
 from femihcp.problem.measurements import Sensor
 from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.quantities import Formula, Table, evaluate, number
+from femihcp.problem.verdict import Doubt
 from femihcp.results.verdict import prefixed
 
-#: A misfit below this share of the rise may be the model's own discretisation, and is no cause for alarm.
-_NEGLIGIBLE = 1.5e-3
+#: Fewer readings than this cannot show their own noise.
+_FEW_READINGS = 30
+#: A table that is overrun by more than this share of the test's range of temperature puts the answer in doubt.
+_FAR_BEYOND = 0.1
 
 
-def misfit_warnings(observation: Observation, fitted: Array, noise: float, rise: float) -> Iterator[str]:
-    """`noise` is the rms standard deviation of the readings."""
-    step = max(1, fitted.size // 4_000_000) if len(fitted) > 1 and fitted.shape[1] > 1 else 1
-    residuals = observation.values[:, ::step] - fitted[:, ::step]
-    count = int(np.isfinite(residuals).sum())
-    size = float(np.sqrt(np.nanmean(residuals**2))) if count else 0.0
-    if size < max(_NEGLIGIBLE * rise, 0.4 * observation.step):
-        return
-    advice = "Check the unit, the initial temperature, the start time, the properties, the places and the laws."
-    alike = neighbour_correlation(residuals, observation.layout.points[::step])
-    if not observation.fit:
-        if size > max(3 * noise, 0.05 * observation.largest_rise):
-            yield f"The model misses {observation.label}, which it was not fitted to, by {size:.3g} K rms. {advice}"
-    elif size > noise * (2 + 3 / np.sqrt(count)):
-        yield (
-            f"The model does not fit {observation.label}: the residuals are {size:.3g} K rms, against noise of "
-            f"{noise:.3g} K. {advice}"
-        )
-    elif alike > max(0.5, 4 / np.sqrt(count)):
-        yield (
-            f"The model does not fit {observation.label}: its residuals are patterned (neighbours correlate by "
-            f"{alike:.2f}), so the band is too narrow. {advice}"
-        )
+def input_warnings(experiment: Experiment) -> Iterator[str]:
+    """What can be said before any fit. These name causes, so they lead the warnings and give the likeliest remedy."""
+    yield from material_warnings(experiment.nominal, reference_temperature(experiment.nominal))
+    yield from experiment.problem.source.warnings
+    for item in experiment.observations:
+        yield from reading_warnings(item)
 
 
-def reading_warnings(observation: Observation, start: float) -> Iterator[str]:
+def reading_warnings(observation: Observation) -> Iterator[str]:
     """What is doubtful in the readings themselves, before any fit."""
     yield from (prefixed(f"{observation.label}: ", note) for note in observation.notes)
     yield from camera_warnings(observation)
@@ -64,15 +50,23 @@ def reading_warnings(observation: Observation, start: float) -> Iterator[str]:
         )
 
 
+def unmeasured_noise_warnings(observation: Observation, noise: float) -> Iterator[str]:
+    if observation.fit and not (observation.source.noise or noise) and observation.values.size < _FEW_READINGS:
+        yield Doubt(
+            f"{observation.label} has too few readings to measure their noise, so the band is wrong.", "State noise."
+        )
+
+
 def material_warnings(known: Problem, temperature: float) -> Iterator[str]:
     """Properties that no solid has, as when g/cm3 or kJ/kg/K is given as a bare number."""
     names = bodies.region_materials(known.body)
     for region, material in materials_of(known).items():
         conductivity, capacity = conductivity_at(material, temperature), capacity_at(material, temperature)
         if (conductivity > 0.1 and capacity < 2e4) or capacity > 2e7 or conductivity > 3e3:
-            yield (
+            yield Doubt(
                 f'The material "{names[region]}" has a conductivity of {conductivity:.3g} W/m/K and a heat capacity of '
-                f"{capacity:.3g} J/m3/K, unlike any usual solid. A bare number is SI: check the units."
+                f"{capacity:.3g} J/m3/K, unlike any usual solid.",
+                "A bare number is SI: check the units.",
             )
 
 
@@ -84,9 +78,10 @@ def meridian_warnings(observation: Observation, fitted: Array, noise: float) -> 
     design = np.column_stack([np.ones_like(angles), *(f(n * angles) for n in (1, 2) for f in (np.cos, np.sin))])
     swing = float(np.std(design @ np.linalg.lstsq(design, residuals)[0]))
     if swing > max(6 * noise / np.sqrt(len(angles)), 0.3 * noise, 3e-3 * observation.largest_rise):
-        yield (
+        yield Doubt(
             f"The residuals of {observation.label} vary round the axis by {swing:.3g} K rms, as they do at incidence. "
-            "The result is a mean over the meridians; set axisymmetric = false for the 3D body."
+            "The result is a mean over the meridians.",
+            "Set axisymmetric = false for the 3D body.",
         )
 
 
@@ -95,12 +90,15 @@ def camera_warnings(observation: Observation) -> Iterator[str]:
     if pinhole is None or camera is None:
         return
     if pinhole.mirrored and camera.mirrored is None:
-        yield (
+        yield Doubt(
             f"The picture of {observation.label} is mirrored, and is used so. If it was not taken in a mirror, row and "
-            "column are swapped in the marks, or an axis is reversed. Set mirrored = true to confirm it."
+            "column are swapped in the marks, or an axis is reversed.",
+            "Correct the marks, or set mirrored = true to confirm it.",
         )
     if (pinhole.error or 0) > 1.5:
-        yield f"The camera of {observation.label} misses its marks by {pinhole.error:.2g} pixels rms. Check the marks."
+        yield Doubt(
+            f"The camera of {observation.label} misses its marks by {pinhole.error:.2g} pixels rms.", "Check the marks."
+        )
 
 
 def range_warnings(
@@ -127,12 +125,17 @@ def range_warnings(
 
 
 def _beyond(what: str, covered: tuple[float, ...], reached: tuple[float, float] | None) -> Iterator[str]:
+    if not reached:
+        return
+    overrun = max(covered[0] - reached[0], reached[1] - covered[1])
+    span = reached[1] - reached[0]
     # Quadratic elements undershoot a little ahead of a front.
-    if reached and max(covered[0] - reached[0], reached[1] - covered[1]) > 0.01 * (reached[1] - reached[0]) + 0.5:
-        yield (
+    if overrun > 0.01 * span + 0.5:
+        found = (
             f"{what} covers {covered[0]:.0f} to {covered[1]:.0f} K, but the test goes from {reached[0]:.0f} to "
             f"{reached[1]:.0f} K. It is held constant beyond its ends."
         )
+        yield Doubt(found, "Give values for the whole range.") if overrun > _FAR_BEYOND * span else found
 
 
 def mesh_warnings(experiment: Experiment, known: Problem, model: ElementModel) -> Iterator[str]:
@@ -140,13 +143,14 @@ def mesh_warnings(experiment: Experiment, known: Problem, model: ElementModel) -
     if mesh.dimension == 1:
         return
     if isinstance(known.body, bodies.MeshBody) and not 2e-4 < mesh.extent < 5:
-        yield f"The mesh is {mesh.extent:.3g} m across. Check length_unit."
+        yield Doubt(f"The mesh is {mesh.extent:.3g} m across.", "Check length_unit.")
     for name in sizing.heated:
         depths = np.sqrt(np.array(diffusivities_under(mesh, name, sizing)) * sizing.shortest)
         if (ratio := float(np.median(heights_under(mesh, mesh.boundaries[name]) / depths))) > 1.5:
-            yield (
+            yield Doubt(
                 f'The elements under "{name}" are {ratio:.2g} times as thick as the heating depth, so its temperature '
-                "may be wrong by a percent or more. Use a finer mesh there."
+                "may be wrong by a percent or more.",
+                "Use a finer mesh there.",
             )
         face = space.face(name)
         for key, term in terms(known.boundaries[name]).items():
@@ -154,7 +158,9 @@ def mesh_warnings(experiment: Experiment, known: Problem, model: ElementModel) -
                 exact = evaluate(term, face.variables) + 0 * face.patch.weights
                 nodal = evaluate(term, variables_at(known.body, space.points[face.nodes])) + 0.0 * face.nodes
                 if np.abs(face.variables["surface"] @ nodal - exact).max() > 0.1 * np.abs(exact).max():
-                    yield f"The formula of boundaries.{name}.{key} has detail finer than the mesh. Set [mesh] size."
+                    yield Doubt(
+                        f"The formula of boundaries.{name}.{key} has detail finer than the mesh.", "Set [mesh] size."
+                    )
 
 
 def layer_warnings(known: Problem) -> Iterator[str]:
@@ -169,7 +175,10 @@ def layer_warnings(known: Problem) -> Iterator[str]:
     if isinstance(body, bodies.Rod) and (side := known.boundaries.get("side")) and isinstance(side.h, int | float):
         lowest = min(float(evaluate(part.conductivity, {"T": 300.0})) for part in materials_of(known).values())
         if (biot := side.h * number(body.diameter) / 2 / lowest) > 0.1:
-            yield f"The rod's side Biot number is {biot:.2g}: its sections are not at one temperature, as 1D assumes."
+            yield Doubt(
+                f"The rod's side Biot number is {biot:.2g}: its sections are not at one temperature, as 1D assumes.",
+                "Model it as an axisymmetric mesh.",
+            )
 
 
 def _depth(sensor: Sensor) -> float:

@@ -10,12 +10,12 @@ import xarray as xr
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation, with_baseline
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.planning import reference_temperature
 from femihcp.problem.arrays import Array
 from femihcp.problem.measurements import Map, Sensor, is_snapshot, noise_sd
 from femihcp.problem.spill import frame_batches
 from femihcp.results import doubts
 from femihcp.results.datasets import dataset
+from femihcp.results.misfit import misfit_warnings
 
 #: So many values of a movie stand for all.
 _SAMPLED = 2_000_000
@@ -102,18 +102,10 @@ class Fits:
         return found
 
     def warnings(self) -> Iterator[str]:
+        """What the fit shows. `doubts.input_warnings` has what was known before it."""
         experiment = self.experiment
-        yield from experiment.problem.source.warnings
-        yield from doubts.material_warnings(experiment.nominal, reference_temperature(experiment.nominal))
-        for item in experiment.observations:
-            yield from doubts.reading_warnings(item, experiment.start)
-            if (
-                experiment.unknowns
-                and item.fit
-                and not (item.source.noise or self.noise(item))
-                and item.values.size < 30
-            ):
-                yield f"{item.label} has too few readings to measure their noise, so the band is wrong. State noise."
-            if experiment.unknowns and (fitted := self.fitted.get(item.path)) is not None:
-                yield from doubts.misfit_warnings(item, fitted, self.noise(item), experiment.largest_rise)
+        for item in experiment.observations if experiment.unknowns else ():
+            yield from doubts.unmeasured_noise_warnings(item, self.noise(item))
+            if (fitted := self.fitted.get(item.path)) is not None:
                 yield from doubts.meridian_warnings(item, fitted, self.noise(item))
+                yield from misfit_warnings(item, fitted, self.noise_model(item), experiment.largest_rise)

@@ -14,7 +14,8 @@ _NOT_CONVERGED = Failure(
 def with_verdict(summary: Mapping[str, Any]) -> dict[str, Any]:
     """The summary with "verdict", "verdict_reasons" and "remedy". A result that failed is not "converged".
 
-    Failures come before doubts, and otherwise the warnings keep their order. The remedy is that of the first reason.
+    Among the reasons, failures come first. The likeliest remedy is that of the first warning that names one; a failure
+    to converge is only a symptom, so its own remedy comes last.
     """
     doubts = [warning for warning in summary["warnings"] if isinstance(warning, Doubt)]
     failures: list[Doubt] = [doubt for doubt in doubts if isinstance(doubt, Failure)]
@@ -22,10 +23,11 @@ def with_verdict(summary: Mapping[str, Any]) -> dict[str, Any]:
         failures = [_NOT_CONVERGED]
     reasons = failures + [doubt for doubt in doubts if not isinstance(doubt, Failure)]
     verdict: Verdict = "failed" if failures else "doubtful" if reasons else "sound"
+    remedies = sorted((doubt.remedy for doubt in doubts + failures), key=_NOT_CONVERGED.remedy.__eq__)
     judged = {
         "verdict": verdict,
         "verdict_reasons": list(dict.fromkeys(str(doubt.reason) for doubt in reasons)),
-        "remedy": str(reasons[0].remedy) if reasons else None,
+        "remedy": str(remedies[0]) if remedies else None,
     }
     opening = {key: summary[key] for key in ("format", "kind", "title") if key in summary}
     return {**opening, **judged, **summary, **judged, "converged": not failures}

@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.maps.problem import MapProblem
+from femihcp.inverse.planning import reference_temperature
 from femihcp.inverse.published.one_dimensional import classical_fields
 from femihcp.inverse.solution import Solution
 from femihcp.problem.errors import ComputationError, InputError, raise_if_any, refuse
@@ -21,9 +23,12 @@ from femihcp.problem.progress import task
 from femihcp.problem.quantities import evaluate
 from femihcp.problem.validation import problem_faults
 from femihcp.results.boiling import boiling_curve, determined
+from femihcp.results.doubts import input_warnings
 from femihcp.results.outcome import Assembly, Outcome
 from femihcp.results.peaks import field_summaries
+from femihcp.results.plausibility import impossible_values, wide_bands
 from femihcp.results.readings import group_of
+from femihcp.results.stability import unstable_fields
 from femihcp.results.summary import heading, plain, provenance
 from femihcp.results.verdict import not_converged, with_verdict
 from femihcp.studies.budget import add_budget
@@ -58,9 +63,6 @@ def estimate(problem: Problem, method: Method | None = None) -> Outcome:
                 "every reading equals the initial temperature", "Check the column and the times.", key="sensors"
             )
         outcome = (_movie if choice.extent_of(problem) == "movie" else _estimated)(experiment, method)
-    summary = outcome.summary
-    if not summary["converged"]:
-        summary["warnings"].insert(0, not_converged(summary["iterations"]))
     return _completed(
         outcome, experiment, {**heading(problem, "estimate"), "method": method.name, "method_options": method}, began
     )
@@ -166,13 +168,24 @@ def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any]
         **opening,
         "fields": field_summaries(experiment, outcome.groups),
         **outcome.summary,
-        "warnings": list(dict.fromkeys(outcome.summary["warnings"])),
         "forward_solves": work.forward_solves,
         "linear_solves": work.linear_solves,
         "factorizations": work.factorizations,
         "start": experiment.start,
         "end": experiment.end,
         **provenance(experiment.problem),
-        "seconds": time.perf_counter() - began,
     }
+    summary["warnings"] = _all_warnings(experiment, summary, outcome.groups)
+    summary["seconds"] = time.perf_counter() - began
     return Outcome(plain(with_verdict(summary)), outcome.groups)
+
+
+def _all_warnings(experiment: Experiment, summary: dict[str, Any], groups: dict[str, xr.Dataset]) -> list[str]:
+    """Causes come before symptoms: the inputs, then what the method and the fit found, then the numbers themselves."""
+    found: list[str] = [] if summary["converged"] else [not_converged(summary["iterations"])]
+    found += [*input_warnings(experiment), *summary["warnings"]]
+    impossible = list(impossible_values(summary, groups))
+    if not impossible:
+        found += unstable_fields(summary, groups)
+        found += wide_bands(summary, groups, reference_temperature(experiment.nominal))
+    return list(dict.fromkeys([*found, *impossible]))

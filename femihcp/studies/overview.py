@@ -95,10 +95,7 @@ def overview(problem: Problem) -> dict[str, Any]:
         mesh, (length, meaning) = experiment.mesh, length_scale(experiment)
         constants = all(unknown.estimate == "constant" for unknown in experiment.unknowns.values())
         kernel = kernel_for(experiment.nominal, experiment.work) if constants else None
-        warnings = [*problem.source.warnings, *doubts.layer_warnings(experiment.nominal)]
-        warnings += doubts.material_warnings(experiment.nominal, reference_temperature(experiment.nominal))
-        for item in experiment.observations:
-            warnings += doubts.reading_warnings(item, experiment.start)
+        warnings = [*doubts.input_warnings(experiment), *doubts.layer_warnings(experiment.nominal)]
         return {
             "title": problem.title,
             "shape": problem.body.shape,
@@ -127,6 +124,7 @@ def _described(item: Observation) -> dict[str, Any]:
             "missing": int((~item.valid).sum()),
             "noise": item.noise.absolute,
             "relative_noise": item.noise.relative,
+            "noise_found": item.noise.in_words(),
         }
         found |= {"lowest": float(np.nanmin(item.values)), "highest": float(np.nanmax(item.values))}
     if item.layout.pinhole is not None:

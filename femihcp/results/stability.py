@@ -1,0 +1,126 @@
+"""Whether an estimated field holds on a coarser binning.
+
+Conduction is nearly linear, so the answer for readings averaged in bins is the answer averaged in those bins, and no
+second estimate is needed. Noise that was taken for heat becomes a ripple: heat that goes in and at once comes out
+again. It is told from real detail in three ways, none of which trusts the noise model:
+
+- It swings to both sides of the running median. A real pulse goes to one side, and a step to neither.
+- It vanishes in wider bins, because inversion amplifies the fastest noise most. Bins n times as wide leave at most 1/n
+  of it. They leave 1/√n of a load that is as rough as white noise, and more of any smoother one.
+- It does not repeat itself, as an oscillation or a train of pulses does.
+
+A ripple matters only as far as it leaves the band.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import fft, ndimage
+
+from femihcp.inverse.experiment import boundary_and_key
+from femihcp.problem.arrays import Array
+from femihcp.problem.verdict import Doubt
+
+#: Bins in the running median. It holds more than one whole wave of any ripple that the next binning loses.
+_WINDOW = 9
+#: A ripple counts from this share of the peak in one place, or from this rms share all over.
+_LOCAL_SHARE = 0.2
+_RMS_SHARE = 0.04
+#: In bins two and four times as wide: between what is left of noise, and of the roughest real load.
+_LEFT_IN_WIDER_BINS = (0.65, 0.4)
+#: Binning stops here. A wave that is longer than a few such bins is one of the main features of the test.
+_LEAST_BINS = 64
+#: A periodic load is at least this much like itself a few waves later. Two equal faults would give a half.
+_REPEATS = 0.6
+#: So many lines of a movie or a picture stand for all. The one through the peak is always among them.
+_LINES = 24
+_ALONG = {"time": "in time", "row": "from row to row", "column": "from column to column"}
+
+
+def unstable_fields(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Iterator[Doubt]:
+    for path, found in summary["fields"].items():
+        name, key = boundary_and_key(path)
+        data = groups[f"boundaries/{name}"]
+        for axis in (axis for axis in _ALONG if axis in data[key].dims):
+            values, sd = _lines(data, key, axis, found["at"])
+            if share := ripple_share(values, sd, abs(found["peak"])):
+                yield Doubt(
+                    f"{path} does not hold on a coarser binning: it swings {_ALONG[axis]} by {share:.0%} of its peak "
+                    "beyond its band, as when noise or a fault is taken for heat.",
+                    "Look for bursts, hum or offsets in the readings, and remove any weight that you stated.",
+                )
+                break
+
+
+def _lines(data: xr.Dataset, key: str, axis: str, peak: Mapping[str, float]) -> tuple[Array, Array]:
+    """The field and its standard deviation (along the axis, lines), NaN where the readings do not fix it."""
+    random = np.random.default_rng(0)
+    chosen = {}
+    for other in (other for other in data[key].dims if other != axis):
+        through_peak = np.abs(data[other].values - peak[str(other)]).argmin()
+        chosen[other] = xr.Variable("line", np.append(through_peak, random.integers(data.sizes[other], size=_LINES)))
+    names = [name for name in (key, f"{key}_sd", "seen", "determined") if name in data]
+    part = data[names].isel(chosen)
+    values = part[key]
+    for flag in names[1:]:
+        values = values if flag.endswith("_sd") else values.where(part[flag] > 0)
+    sd = part.get(f"{key}_sd", 0 * values)
+    shape = (data.sizes[axis], -1)
+    return values.transpose(axis, ...).values.reshape(shape), sd.transpose(axis, ...).values.reshape(shape)
+
+
+def ripple_share(values: Array, sd: Array, peak: float) -> float:
+    """The largest ripple beyond the 95% band over the `peak`; zero if none counts. The arrays are (steps, lines)."""
+    least = max(min(len(values), _LEAST_BINS), _WINDOW)
+    while len(values) >= least and peak:
+        # A field that hardly changes from step to step has no ripple at this binning, which saves most of the work.
+        if np.nan_to_num(np.abs(np.diff(values, axis=0))).max() > _RMS_SHARE * peak / 2:
+            detail = _detail(values)
+            ripple = _two_sided(np.sign(detail) * np.fmax(np.abs(detail) - 1.96 * sd, 0)) / peak
+            counts = ripple.max() > _LOCAL_SHARE or _rms(ripple) > _RMS_SHARE
+            if counts and _vanishes(values, detail) and not _repeats(detail):
+                return float(ripple.max())
+        values = _in_pairs(values)
+        sd = _in_pairs(sd)
+    return 0.0
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _in_pairs(values: Array) -> Array:
+    return (values[:-1:2] + values[1::2]) / 2
+
+
+def _detail(values: Array) -> Array:
+    """The difference from the running median, and zero next to a gap."""
+    gaps = ndimage.maximum_filter1d(~np.isfinite(values), _WINDOW, axis=0)
+    filled = np.nan_to_num(values, posinf=0, neginf=0)
+    medians = np.column_stack([ndimage.median_filter(line, _WINDOW, mode="nearest") for line in filled.T])
+    return np.where(gaps, 0.0, filled - medians)
+
+
+def _two_sided(detail: Array) -> Array:
+    """How far the detail goes both up and down within each window."""
+    up = ndimage.maximum_filter1d(detail, _WINDOW, axis=0)
+    down = ndimage.maximum_filter1d(-detail, _WINDOW, axis=0)
+    return np.minimum(up, down).clip(0)
+
+
+def _vanishes(values: Array, detail: Array) -> bool:
+    ripple = _rms(_two_sided(detail))
+    for left in _LEFT_IN_WIDER_BINS:
+        values = _in_pairs(values)
+        if _rms(_two_sided(_detail(values))) > left * ripple:
+            return False
+    return True
+
+
+def _repeats(detail: Array) -> bool:
+    """By its autocorrelation, at lags beyond the window."""
+    power = np.abs(fft.rfft(detail, 2 * len(detail), axis=0)) ** 2
+    correlation = fft.irfft(power.sum(axis=1))[: len(detail)]
+    return bool(correlation[_WINDOW:].max() > _REPEATS * correlation[0])
