@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.scatter import neighbour_correlation
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.verdict import Doubt
 
 #: A misfit below this share of the rise may be the model's own discretisation, and is no cause for alarm.
@@ -67,7 +67,7 @@ def misfit_warnings(item: Observation, fitted: Array, noise: NoiseModel, rise: f
         )
 
 
-def _sampled_columns(item: Observation) -> Array:
+def _sampled_columns(item: Observation) -> Indices:
     """A snapshot is taken whole, because it is judged by its neighbours."""
     times, points = item.record.shape
     count = max(_LEAST_POINTS, _SAMPLED_VALUES // times)
@@ -94,7 +94,7 @@ def _whitened(times: Array, residuals: Array, rises: Array, noise: NoiseModel) -
     whitened = np.full(residuals.shape, np.nan)
     for columns in alike.values():
         rows = np.flatnonzero(valid[:, columns[0]])
-        block = np.ix_(rows, columns)
+        block = np.ix_(rows, np.array(columns))
         whitened[block] = noise.whiten(times[rows], residuals[block], rises[rows, columns[0]])
     return whitened
 
@@ -119,7 +119,7 @@ def _unfit_in_time(times: Array, residuals: Array, rises: Array, noise: NoiseMod
     return False
 
 
-def _unfit_in_space(item: Observation, residuals: Array, columns: Array, noise: NoiseModel, level: float) -> bool:
+def _unfit_in_space(item: Observation, residuals: Array, columns: Indices, noise: NoiseModel, level: float) -> bool:
     """The residuals (1, points) are too large, or neighbours share over half of what the noise leaves independent."""
     count = int(np.isfinite(residuals).sum())
     if _rms(residuals) > _limit(count) * math.hypot(level, noise.offset):

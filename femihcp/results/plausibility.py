@@ -30,10 +30,10 @@ def sampled(data: xr.Dataset, key: str) -> Array:
     """A variable where the readings fix it, and NaN elsewhere. Of a large movie, some frames with the last."""
     step = 1 + data[key].size // _SAMPLED_VALUES
     part = data.isel(time=slice(None, None, -step)) if "time" in data[key].dims else data
-    values = part[key].variable
+    values = part[key].reset_coords(drop=True)
     for flag in ("seen", "determined"):
         if flag in part and set(part[flag].dims) <= set(values.dims) and (part[flag] > 0).any():
-            values = values.where(part[flag].variable > 0)
+            values = values.where(part[flag].reset_coords(drop=True) > 0)
     return np.asarray(values.values, dtype=float)
 
 

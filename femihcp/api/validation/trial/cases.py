@@ -114,7 +114,8 @@ def _described(wall: ExactWall, duration: float) -> str:
 def _record_case(random: Generator) -> TrialCase:
     duration = log_uniform(random, 0.5, 100)
     count = int(log_uniform(random, 200, 2000))
-    baseline = int(random.choice([0, random.integers(2, 10), count * random.uniform(0.1, 0.4)], p=[0.3, 0.25, 0.45]))
+    baselines = [0, int(random.integers(2, 10)), int(count * random.uniform(0.1, 0.4))]
+    baseline = int(random.choice(baselines, p=[0.3, 0.25, 0.45]))
     wall = _wall(random, duration * log_uniform(random, 0.03, 5), may_be_cooled=True)
     depths = _depths(random, wall, duration)
     name = _one_of(random, loads.HISTORIES)
@@ -163,7 +164,8 @@ def _pixel_means(cells: Array) -> Array:
 def _movie_case(random: Generator) -> TrialCase:
     duration = log_uniform(random, 0.5, 20)
     count = int(random.integers(60, 140))
-    baseline = int(random.choice([0, random.integers(2, 6), random.integers(10, 30)], p=[0.2, 0.3, 0.5]))
+    baselines = [0, int(random.integers(2, 6)), int(random.integers(10, 30))]
+    baseline = int(random.choice(baselines, p=[0.2, 0.3, 0.5]))
     shape = (int(random.integers(14, 25)), int(random.integers(18, 33)))
     behind = random.random() < 0.5
     crossing = log_uniform(random, 0.02, 0.2) if behind else log_uniform(random, 0.05, 5)
