@@ -9,7 +9,7 @@ from femihcp.report.calibration_charts import ANSWERS, CONSTANTS, METHODS
 from femihcp.report.designs import percent, rounded
 from femihcp.report.display import Display
 from femihcp.report.estimates import Groups, Summary, framed, named
-from femihcp.report.page import Page, Section, Table
+from femihcp.report.page import Page, Section, TextTable
 
 
 def headline(summary: Summary) -> findings.Rows:
@@ -69,7 +69,7 @@ def _methods(summary: Summary, data: xr.Dataset, display: Display) -> Section:
         [*words, *(f"{float(cell[f'{method}_error']):+.2%}" for method in METHODS), f"{int(cell['iterations'])}"]
         for words, cell in _cells(data, display)
     ]
-    section.tables.append(Table(rows, ("Bi", "h", "fluid", "duration", *METHODS.values(), "iterations")))
+    section.tables.append(TextTable(rows, ("Bi", "h", "fluid", "duration", *METHODS.values(), "iterations")))
     caption = "Errors against the truth. Faint lines are any further fluid temperatures and durations."
     section.draw("errors", caption, calibration_charts.errors(data, scale["reference"]))
     return section
@@ -79,7 +79,7 @@ def _constants(data: xr.Dataset, display: Display) -> Section:
     section = Section("Calibration constants", "What a calibration at each Bi would give. A true constant is level.")
     rows = [[*words, *(f"{float(cell[key]):.4g}" for key in CONSTANTS)] for words, cell in _cells(data, display)]
     names = (f"{title} [{unit}]" for title, unit in CONSTANTS.values())
-    section.tables.append(Table(rows, ("Bi", "h", "fluid", "duration", *names)))
+    section.tables.append(TextTable(rows, ("Bi", "h", "fluid", "duration", *names)))
     section.draw("constants", "The constants of the traditional methods.", calibration_charts.constants(data))
     return section
 
@@ -102,7 +102,7 @@ def _budget(summary: Summary, data: xr.Dataset, display: Display) -> Section:
         [labels.get(source, source), *(f"{errors[source]:.2%}" for errors in found["errors"].values())]
         for source in (*labels, "noise", "total")
     ]
-    section.tables.append(Table(rows, ("source", *(ANSWERS[answer] for answer in found["errors"]))))
+    section.tables.append(TextTable(rows, ("source", *(ANSWERS[answer] for answer in found["errors"]))))
     section.draw("budget", f"The error budget at {heating}.", calibration_charts.budget(found["errors"], labels))
     if data.sizes["h"] > 1:
         section.draw("budget-against-h", "The same over the sweep.", calibration_charts.budget_against_h(data))

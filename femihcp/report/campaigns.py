@@ -6,7 +6,7 @@ from typing import Any
 
 from femihcp.report.charts import BLUE, literal, new_figure
 from femihcp.report.display import Display
-from femihcp.report.page import Link, Page, Section, Table
+from femihcp.report.page import Link, Page, Section, TextTable
 
 #: A run's name, folder, status, summary and error message.
 Entry = tuple[str, str, str, Mapping[str, Any], str]
@@ -33,7 +33,7 @@ def campaign_page(entries: Sequence[Entry], reports: bool) -> Page:
     for name, folder, status, summary, message in entries:
         link = Link(name, f"{folder}/{'report.html' if reports else 'summary.json'}") if summary else name
         rows.append([link, status, in_words(summary), message or "\n".join(summary["warnings"])])
-    section = Section("Runs", tables=[Table(rows, ("run", "status", "answer", "warnings and errors"))])
+    section = Section("Runs", tables=[TextTable(rows, ("run", "status", "answer", "warnings and errors"))])
     answers = [(name, answers_of(summary)) for name, _, _, summary, _ in entries]
     for path, count in Counter(path for _, found in answers for path in found).most_common(6):
         if count > 1:

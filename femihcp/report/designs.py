@@ -7,7 +7,7 @@ from femihcp.report import design_charts
 from femihcp.report.display import Display
 from femihcp.report.estimates import Groups, Summary, framed, named
 from femihcp.report.findings import Rows
-from femihcp.report.page import Page, Section, Table
+from femihcp.report.page import Page, Section, TextTable
 
 _READ_AS = {"slug": "read as a slug", "half_space": "read as a half-space", "temperature": "read as a thermometer"}
 
@@ -111,7 +111,9 @@ def _correlations(summary: Summary) -> Section:
     section, found = Section("Correlations"), summary.get("correlation", {"paths": []})
     if len(found["paths"]) > 1:
         pairs = zip(found["paths"], found["matrix"], strict=True)
-        section.tables.append(Table([(path, *(f"{x:.4f}" for x in row)) for path, row in pairs], ("", *found["paths"])))
+        section.tables.append(
+            TextTable([(path, *(f"{x:.4f}" for x in row)) for path, row in pairs], ("", *found["paths"]))
+        )
     return section
 
 
@@ -147,7 +149,7 @@ def _dynamics(summary: Summary, groups: Groups, display: Display) -> Section:
             ("band", f"{low:.3g} to {rounded(display, high, '')} Hz"),
             (f"G(s) in K per W/m², within {percent(fitted['error'])}", terms),
         ]
-        section.tables.append(Table(rows, (f'sensor "{name}"', "")))
+        section.tables.append(TextTable(rows, (f'sensor "{name}"', "")))
         section.draw(f"step-{name}", f'Sensor "{name}" in time.', design_charts.step(groups[f"step/{name}"]))
         figure = design_charts.frequency(groups[f"frequency/{name}"], found)
         section.draw(f"frequency-{name}", f'Sensor "{name}" against frequency.', figure)

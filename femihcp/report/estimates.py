@@ -9,7 +9,7 @@ import xarray as xr
 
 from femihcp.report import charts, findings, histories, scene
 from femihcp.report.display import Display, label_of
-from femihcp.report.page import Page, Picture, Section, Table
+from femihcp.report.page import Page, Picture, Section, TextTable
 
 Summary = Mapping[str, Any]
 Groups = Mapping[str, xr.Dataset]
@@ -26,10 +26,10 @@ def framed(summary: Summary, answers: findings.Rows, sections: list[Section], no
     """A page with the title, the warnings, the inputs and the footer that every result has."""
     inputs = Section(
         "Inputs",
-        tables=[Table([(name, digest[:16]) for name, digest in summary["inputs"].items()], ("file", "SHA-256"))],
+        tables=[TextTable([(name, digest[:16]) for name, digest in summary["inputs"].items()], ("file", "SHA-256"))],
     )
     inputs.tables = inputs.tables if 0 < len(summary["inputs"]) <= 50 else []
-    inputs.tables.insert(0, Table(_stated(summary.get("case_as_written") or summary["case"])))
+    inputs.tables.insert(0, TextTable(_stated(summary.get("case_as_written") or summary["case"])))
     inputs.listing = json.dumps(summary["case"], indent=1, ensure_ascii=False)
     footer = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     return Page(summary["title"] or "femihcp result", answers, summary["warnings"], [*sections, inputs], note, footer)
@@ -149,7 +149,7 @@ def _budget(summary: Summary, groups: Groups, display: Display) -> Section:
             )
             for row in rows
         ]
-        section.tables.append(Table(cells, (f"input to {path}", "standard deviation", "share of the variance")))
+        section.tables.append(TextTable(cells, (f"input to {path}", "standard deviation", "share of the variance")))
         name, _, key = path.removeprefix("boundaries.").rpartition(".")
         if (data := groups.get(f"budget/{name}")) is not None and key in data and is_curve(data.isel(input=0), key):
             figure = histories.budget_curves(data, key, [row["input"] for row in rows], display)
@@ -223,7 +223,7 @@ def _classical(groups: Groups, display: Display) -> Section:
 
 def _fit(summary: Summary, groups: Groups, display: Display) -> Section:
     section = Section(
-        "Fit and residuals" if summary["kind"] == "estimate" else "Readings", tables=[Table(findings.fit(summary))]
+        "Fit and residuals" if summary["kind"] == "estimate" else "Readings", tables=[TextTable(findings.fit(summary))]
     )
     for kind in ("sensors", "maps"):
         for name, data in named(groups, kind):
@@ -244,7 +244,7 @@ def _fit(summary: Summary, groups: Groups, display: Display) -> Section:
 
 
 def _convergence(summary: Summary) -> Section:
-    section = Section("Convergence and work", tables=[Table(findings.work(summary))])
+    section = Section("Convergence and work", tables=[TextTable(findings.work(summary))])
     if len(history := summary.get("residual_history", [])) > 2:
         section.draw("convergence", "The residual at each iteration.", charts.convergence(history, summary["noise"]))
     return section

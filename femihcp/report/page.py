@@ -27,7 +27,7 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     rows: Sequence[Sequence[str | Link]]
     heading: Sequence[str] = ()
 
@@ -38,7 +38,7 @@ class Section:
 
     title: str
     text: str = ""
-    tables: list[Table] = field(default_factory=list)
+    tables: list[TextTable] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     frames: list[Picture] = field(default_factory=list)
     viewers: list[Mapping[str, Any]] = field(default_factory=list)

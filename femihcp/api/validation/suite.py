@@ -8,7 +8,7 @@ from pathlib import Path
 from femihcp.api.validation import cylinder, forward, inverse
 from femihcp.api.validation.trial.scoring import trial
 from femihcp.files.folder import staged
-from femihcp.report.page import Page, Section, Table, write_page
+from femihcp.report.page import Page, Section, TextTable, write_page
 from femihcp.results.summary import plain, versions
 from femihcp.studies import zverev
 from femihcp.studies.parallel import each
@@ -54,7 +54,9 @@ def cells(row: Row) -> tuple[str, ...]:
 def write_validation(groups: dict[str, list[Row]], full: bool, folder: Path) -> None:
     misses = [f"{name}: {row.name}" for name, rows in groups.items() for row in rows if not row.holds]
     total = sum(map(len, groups.values()))
-    sections = [Section(name, tables=[Table([cells(row) for row in rows], HEADING)]) for name, rows in groups.items()]
+    sections = [
+        Section(name, tables=[TextTable([cells(row) for row in rows], HEADING)]) for name, rows in groups.items()
+    ]
     answers = [("full set" if full else "quick set", f"{total - len(misses)} of {total} runs hold")]
     footer = ", ".join(f"{name} {version}" for name, version in versions().items())
     figures = {name: [{**vars(row), "holds": row.holds} for row in rows] for name, rows in groups.items()}

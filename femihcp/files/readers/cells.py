@@ -32,7 +32,7 @@ _BLOCK_CELLS = 5000
 _WITH_UNIT = re.compile(r"\s*([-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?) ?([^\s0-9.,;|:]{1,8})\s*")
 
 
-class Kind(Enum):
+class CellKind(Enum):
     EMPTY = "empty"
     MARKER = "marker"
     VALUE = "value"
@@ -53,14 +53,14 @@ def _tidy(cell: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def kind_of(cell: str) -> Kind:
+def kind_of(cell: str) -> CellKind:
     if not (text := cell.strip().lower()):
-        return Kind.EMPTY
+        return CellKind.EMPTY
     if len(text) > _LONGEST_NUMBER:
-        return Kind.TEXT
+        return CellKind.TEXT
     if _PLAIN.fullmatch(tidy := _tidy(text)) or _GROUPED.fullmatch(tidy) or is_clock(text):
-        return Kind.VALUE
-    return Kind.MARKER if text in _MISSING or _OPEN.fullmatch(text) else Kind.TEXT
+        return CellKind.VALUE
+    return CellKind.MARKER if text in _MISSING or _OPEN.fullmatch(text) else CellKind.TEXT
 
 
 def number_and_unit(cell: str) -> tuple[str, str | None]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from femihcp.files.readers.cells import Kind, kind_of, number, number_and_unit, numbers, without_open
+from femihcp.files.readers.cells import CellKind, kind_of, number, number_and_unit, numbers, without_open
 from femihcp.files.readers.clocks import DAY, clock_seconds, is_clock, is_date
 from femihcp.files.readers.columns import make_column, make_table
 from femihcp.files.readers.data import Column, DataTable, Frames, Options
@@ -33,7 +33,7 @@ def _description(grid: Grid) -> str:
 def _stray(grid: Grid, index: int, row: int, name: str, wanted: str = "a number") -> Fault:
     cell = grid.text[index][0][row].strip()[:40]
     rule = f'line {grid.lines[row]} has "{cell}" in column "{name}", which is not {wanted}'
-    if kind_of(cell) is Kind.VALUE and wanted == "a number" and not is_clock(cell):
+    if kind_of(cell) is CellKind.VALUE and wanted == "a number" and not is_clock(cell):
         return Fault(f"{rule} with the decimal mark of the other cells", 'Set decimal to "." or ",".')
     return Fault(rule, "Correct the cell, or empty it if the reading is missing; skip_rows passes over a header.")
 
@@ -44,7 +44,7 @@ def _first_cell(grid: Grid, index: int) -> str:
 
 
 def _column(grid: Grid, index: int, heading: str, unit: str, options: Options) -> Column:
-    column = make_column(heading, grid.values[:, index], unit_named(unit) if kind_of(unit) is Kind.TEXT else None)
+    column = make_column(heading, grid.values[:, index], unit_named(unit) if kind_of(unit) is CellKind.TEXT else None)
     if index not in grid.text:
         return column
     cells, strays = grid.text[index]

@@ -10,7 +10,7 @@ from femihcp.files.readers import limits
 from femihcp.files.readers.cells import Decimal, find_decimal, numbers
 from femihcp.files.readers.clocks import is_clock
 from femihcp.files.readers.data import Options
-from femihcp.files.readers.layout import Layout, find_layout
+from femihcp.files.readers.layout import TableLayout, find_layout
 from femihcp.files.readers.separators import ONE_COLUMN, find_separator, is_comment, split
 from femihcp.files.readers.truncation import without_cut_number
 from femihcp.problem.arrays import Array
@@ -29,7 +29,7 @@ class Grid:
 
     values: Array
     lines: Sequence[int]
-    layout: Layout
+    layout: TableLayout
     separator: str
     decimal: Decimal
     settings: dict[str, str]
@@ -90,7 +90,7 @@ def read_grid(lines: list[str], options: Options) -> Grid:
     return Grid(values[:, :width], places, layout, separator, decimal, settings, text)
 
 
-def _body(lines: list[str], layout: Layout, separator: str) -> tuple[list[str], list[int]]:
+def _body(lines: list[str], layout: TableLayout, separator: str) -> tuple[list[str], list[int]]:
     """Without blank lines, comments, and the headings that a logger repeats on each page."""
     blank, headings = f' \t"{separator}', [row for row in (layout.names, layout.units) if row]
     places = [

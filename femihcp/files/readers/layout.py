@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from femihcp.files.readers import limits
-from femihcp.files.readers.cells import Kind, kind_of
+from femihcp.files.readers.cells import CellKind, kind_of
 from femihcp.files.readers.headings import known_unit, means_time, name_and_unit
 from femihcp.files.readers.separators import is_comment, sample, split
 from femihcp.problem.errors import InputError, refuse
@@ -18,7 +18,7 @@ _NO_UNIT = re.compile(r"[-–\[\]() ]*|sequence|no\.?|#|a\d{4,}|index", re.IGNOR
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The data are lines[start:end]. `names` and `units` are empty where the file has no such row."""
 
     start: int
@@ -46,14 +46,14 @@ class _Pattern:
         kinds = [kind_of(cells[index]) for index in self.numeric[:50] if index < len(cells)]
         if not kinds:
             return False
-        if kinds[0] is Kind.TEXT:
+        if kinds[0] is CellKind.TEXT:
             # A spoilt first cell must be reported, not taken for a heading or a footer.
-            whole = len(cells) == self.width and set(kinds[1:]) == {Kind.VALUE}
+            whole = len(cells) == self.width and set(kinds[1:]) == {CellKind.VALUE}
             return whole and bool(_SPOILT_NUMBER.search(cells[self.numeric[0]][:100]))
-        if Kind.VALUE in kinds:
-            return kinds.count(Kind.TEXT) <= kinds.count(Kind.VALUE) + kinds.count(Kind.MARKER) + 1
+        if CellKind.VALUE in kinds:
+            return kinds.count(CellKind.TEXT) <= kinds.count(CellKind.VALUE) + kinds.count(CellKind.MARKER) + 1
         is_rule = not "".join(cells).strip("-*+")
-        return Kind.MARKER in kinds and Kind.TEXT not in kinds and not is_rule
+        return CellKind.MARKER in kinds and CellKind.TEXT not in kinds and not is_rule
 
 
 def _no_numbers() -> InputError:
@@ -69,23 +69,23 @@ def _pattern(lines: Sequence[str], separator: str) -> _Pattern:
         rows.append([kind_of(cell) for cell in split(line, separator)])
     weights: Counter[int] = Counter()
     for row in rows:
-        weights[len(row)] += row.count(Kind.VALUE) * (1 if row[:1] == [Kind.TEXT] else 3)
+        weights[len(row)] += row.count(CellKind.VALUE) * (1 if row[:1] == [CellKind.TEXT] else 3)
     if not any(weights.values()):
         raise _no_numbers()
     width = weights.most_common(1)[0][0]
-    typical = [row for row in rows if len(row) == width and Kind.VALUE in row]
-    if 3 * sum(row[0] is not Kind.TEXT for row in typical) >= len(typical):
-        typical = [row for row in typical if row[0] is not Kind.TEXT]
+    typical = [row for row in rows if len(row) == width and CellKind.VALUE in row]
+    if 3 * sum(row[0] is not CellKind.TEXT for row in typical) >= len(typical):
+        typical = [row for row in typical if row[0] is not CellKind.TEXT]
     tallies = [Counter(kinds) for kinds in zip(*typical, strict=True)]
     numeric = [
         index
         for index, tally in enumerate(tallies)
-        if tally[Kind.VALUE] + tally[Kind.MARKER] >= max(tally[Kind.TEXT], 1)
+        if tally[CellKind.VALUE] + tally[CellKind.MARKER] >= max(tally[CellKind.TEXT], 1)
     ]
     return _Pattern(separator, width, tuple(numeric))
 
 
-def find_layout(lines: Sequence[str], separator: str) -> Layout:
+def find_layout(lines: Sequence[str], separator: str) -> TableLayout:
     pattern = _pattern(lines, separator)
     start, skipped = _start(lines, pattern)
     end = next(index for index in range(len(lines), start, -1) if pattern.fits(lines[index - 1]))
@@ -96,11 +96,11 @@ def find_layout(lines: Sequence[str], separator: str) -> Layout:
         for rows, part in ((skipped + passed, "header"), (footer, "footer"))
         if rows
     )
-    return Layout(start, end, names, units, notes)
+    return TableLayout(start, end, names, units, notes)
 
 
 def _has_number(line: str, pattern: _Pattern) -> bool:
-    return not is_comment(line) and any(kind_of(cell) is Kind.VALUE for cell in pattern.cells(line))
+    return not is_comment(line) and any(kind_of(cell) is CellKind.VALUE for cell in pattern.cells(line))
 
 
 def _start(lines: Sequence[str], pattern: _Pattern) -> tuple[int, list[int]]:
@@ -139,7 +139,7 @@ def _named_above(lines: Sequence[str], start: int, pattern: _Pattern) -> bool:
 
 
 def _is_words(cells: list[str]) -> bool:
-    return all(kind_of(cell) is not Kind.VALUE for cell in cells)
+    return all(kind_of(cell) is not CellKind.VALUE for cell in cells)
 
 
 def _heading_cells(line: str, pattern: _Pattern) -> list[str]:
@@ -159,7 +159,7 @@ def _heading_cells(line: str, pattern: _Pattern) -> list[str]:
 def _is_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if not _NO_UNIT.fullmatch(cell)]
     units = sum(bool(known_unit(cell)) or cell[0] + cell[-1] in ("[]", "()") for cell in filled)
-    return units > 0 and units >= 0.6 * sum(kind_of(cell) is not Kind.VALUE for cell in filled)
+    return units > 0 and units >= 0.6 * sum(kind_of(cell) is not CellKind.VALUE for cell in filled)
 
 
 def _headings(lines: Sequence[str], start: int, pattern: _Pattern) -> tuple[list[str], list[str], list[int]]:

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 
-from femihcp.files.readers.cells import Kind, kind_of, number_and_unit
+from femihcp.files.readers.cells import CellKind, kind_of, number_and_unit
 from femihcp.files.readers.headings import known_unit
 from femihcp.problem.errors import refuse
 
@@ -55,7 +55,7 @@ def find_separator(lines: Sequence[str]) -> str:
     whole = sum(_score(line, ONE_COLUMN) for line in rows)
     if whole > scores[best]:
         return ONE_COLUMN
-    if best == "," and all(kind_of(line) is Kind.VALUE for line in rows):
+    if best == "," and all(kind_of(line) is CellKind.VALUE for line in rows):
         return _comma_or_none(lines, rows[0])
     return best
 
@@ -63,9 +63,9 @@ def find_separator(lines: Sequence[str]) -> str:
 def _score(line: str, separator: str) -> float:
     cells = [number_and_unit(cell)[0] for cell in split(line, separator)]
     kinds = [kind_of(cell) for cell in cells]
-    if not cells or (kinds[0] is Kind.TEXT and kinds.count(Kind.TEXT) > kinds.count(Kind.VALUE) + 1):
+    if not cells or (kinds[0] is CellKind.TEXT and kinds.count(CellKind.TEXT) > kinds.count(CellKind.VALUE) + 1):
         return 0.0
-    inside = "".join(cell for cell, kind in zip(cells, kinds, strict=True) if kind is Kind.VALUE)
+    inside = "".join(cell for cell, kind in zip(cells, kinds, strict=True) if kind is CellKind.VALUE)
     return sum(map(str.isdigit, inside)) / max(1, sum(map(str.isdigit, line)))
 
 
@@ -73,7 +73,7 @@ def _comma_or_none(lines: Sequence[str], example: str) -> str:
     """Lines such as 1,5 are two whole numbers or one decimal; other lines, or the heading, may tell which."""
     heading = ""
     for line in lines[:1000]:
-        if kind_of(line) is Kind.VALUE or (re.match(r"[-+]?[0-9]", line) and _score(line, ",") == 1):
+        if kind_of(line) is CellKind.VALUE or (re.match(r"[-+]?[0-9]", line) and _score(line, ",") == 1):
             break
         heading = line if line.strip() else heading
     names = split(heading, ",")

@@ -3,7 +3,7 @@
 import re
 from itertools import takewhile
 
-from femihcp.files.readers.cells import Kind, kind_of
+from femihcp.files.readers.cells import CellKind, kind_of
 from femihcp.files.readers.separators import split
 
 _NUMBER = re.compile(r"[-+]?([0-9]+)((?:[.,][0-9]*)?(?:[eE][-+]?[0-9]*)?)")
@@ -17,7 +17,7 @@ def without_cut_number(lines: list[str], separator: str) -> tuple[list[str], tup
         return lines, ()
     rows = (split(line, separator) for line in reversed(lines[-1 - _MOST_ROWS : -1]))
     column = (row[len(cells) - 1] for row in rows if len(row) >= len(cells))
-    below_heading = takewhile(lambda cell: kind_of(cell) is not Kind.TEXT, column)
+    below_heading = takewhile(lambda cell: kind_of(cell) is not CellKind.TEXT, column)
     above = [found for cell in below_heading if (found := _NUMBER.fullmatch(cell))]
     if len(above) < _LEAST_ROWS or not _is_cut(last, above):
         return lines, ()
