@@ -13,7 +13,11 @@ from femihcp.files.folder import case_name, file_name, is_intact, require_usable
 from femihcp.files.results import read_summary, write_rows
 from femihcp.files.runs import read_runs
 from femihcp.problem.errors import ComputationError, InputError, refuse
+from femihcp.problem.verdict import Verdict
 from femihcp.studies.parallel import each
+
+#: The table's last columns.
+_IN_WORDS = ("reasons", "remedy", "message")
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,12 @@ class Finished:
     @property
     def is_good(self) -> bool:
         return self.status in ("done", "unchanged")
+
+    @property
+    def verdict(self) -> Verdict:
+        """A run that gave no result has failed."""
+        verdict: Verdict = self.summary.get("verdict", "failed")
+        return verdict
 
 
 def planned(
@@ -70,7 +80,8 @@ def perform(run: Run) -> Finished:
         require_usable(run.folder)
         if is_intact(run.folder) and (not run.report or (run.folder / "report.html").exists()):
             earlier = read_summary(run.folder)
-            if earlier.get("fingerprint") == mark and earlier["converged"]:
+            # A result that was stored without a verdict has not been through the checks.
+            if earlier.get("fingerprint") == mark and earlier["converged"] and "verdict" in earlier:
                 return Finished(run, "unchanged", earlier)
         with checkpoints.resumable(problem, run.folder), reusing_factorizations():
             result = estimate(problem)
@@ -86,7 +97,7 @@ def perform(run: Run) -> Finished:
 
 
 def run_campaign(runs: Sequence[Run], out: Path) -> list[Finished]:
-    from femihcp.report.campaigns import campaign_page
+    from femihcp.report.campaigns import Entry, campaign_page
     from femihcp.report.page import write_page
 
     require_usable(out)
@@ -94,22 +105,26 @@ def run_campaign(runs: Sequence[Run], out: Path) -> list[Finished]:
     if all(item.status == "refused" for item in finished):
         return finished
     rows = [_row(item) for item in finished]
-    columns = list(dict.fromkeys(key for row in rows for key in row if key != "message"))
-    columns.append("message")
+    columns = [*dict.fromkeys(key for row in rows for key in row if key not in _IN_WORDS), *_IN_WORDS]
     with staged(out, keep=True) as staging:
         write_rows(staging / "campaign.csv", [columns, *([row.get(key, "") for key in columns] for row in rows)])
-        entries = [(item.run.name, item.run.folder.name, item.status, item.summary, item.message) for item in finished]
+        entries = [
+            Entry(item.run.name, item.run.folder.name, item.verdict, item.status, item.summary, item.message)
+            for item in finished
+        ]
         write_page(campaign_page(entries, runs[0].report), staging, "index.html")
     return finished
 
 
 def _row(item: Finished) -> dict[str, Any]:
-    summary, row = item.summary, {"run": item.run.name, "status": item.status}
-    row |= {key: value if isinstance(value, int | float) else str(value) for key, value in item.run.changes.items()}  # type: ignore[misc]
+    summary = item.summary
+    row: dict[str, Any] = {"run": item.run.name, "verdict": item.verdict, "status": item.status}
+    row |= {key: value if isinstance(value, int | float) else str(value) for key, value in item.run.changes.items()}
     for path, found in summary.get("parameters", {}).items():
         row |= {f"{path} [{found['unit']}]": found["value"], f"{path} sd": found["sd"]}
     for path, found in summary.get("fields", {}).items():
         row |= {f"{path} peak [{found['unit']}]": found["peak"], f"{path} peak sd": found["sd"]}
     if summary:
         row |= {"method": summary["method"], "residual [K]": summary["residual"], "noise [K]": summary["noise"]}
+        row |= {"reasons": " | ".join(summary["verdict_reasons"]), "remedy": summary["remedy"] or ""}
     return {**row, "message": item.message or " | ".join(summary.get("warnings", []))}

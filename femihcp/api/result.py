@@ -114,9 +114,11 @@ class Result:
 
     def __repr__(self) -> str:
         from femihcp.report.kinds import headline
+        from femihcp.report.verdicts import other_warnings, verdict_lines
 
         rows = [f"{name}: {value}" for name, value in headline(self.summary)]
-        return "\n".join([f"Result: {self.summary['title']}", *rows, *(f"warning: {text}" for text in self.warnings)])
+        warnings = [f"warning: {text}" for text in other_warnings(self.summary)]
+        return "\n".join([f"Result: {self.summary['title']}", *verdict_lines(self.summary), *rows, *warnings])
 
 
 def load_result(folder: str | Path) -> Result:

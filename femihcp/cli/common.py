@@ -1,5 +1,7 @@
 """The options and the steps that commands share."""
 
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -41,16 +43,22 @@ def folder_for(case: Path, out: Path | None, suffix: str = "") -> Path:
     return folder
 
 
-def finish(result: "Result", folder: Path, report: bool) -> None:
+def finish(result: "Result", folder: Path, report: bool, remarks: Sequence[str] = ()) -> None:
     from femihcp.files.checkpoints import discard
     from femihcp.report.kinds import headline
+    from femihcp.report.verdicts import other_warnings, verdict_lines
 
     with working():
         result.save(folder, report)
     discard(folder)
+    for line in verdict_lines(result.summary):
+        say(line)
     say(result.summary["title"] or result.summary["case_file"])
     show_table(headline(result.summary))
-    show_warnings(result.warnings)
+    # Where the verdict went to a file, its reasons must still reach the screen.
+    show_warnings(other_warnings(result.summary) if sys.stdout.isatty() else result.warnings)
+    for remark in remarks:
+        say(remark)
     say(f"Results are in {folder}" + (f"; open {folder / 'report.html'}" if report else ""))
     if not result.converged:
         raise typer.Exit(1)

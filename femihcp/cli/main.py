@@ -57,25 +57,26 @@ def run(
 
         with checkpoints.resumable(problem, folder) as kept:
             result = estimate(problem)
-    if kept.resumed:
-        say("Resumed from a checkpoint.")
-    finish(result, folder, report)
+    finish(result, folder, report, ["Resumed from a checkpoint."] if kept.resumed else [])
 
 
 def _campaign(cases: list[Path], table: Path | None, changes: list[str] | None, out: Path, report: bool) -> int:
     """The exit status: 2 only if every run was refused."""
     from femihcp.api.campaign import planned, run_campaign
     from femihcp.report.campaigns import in_words
+    from femihcp.report.verdicts import verdict_lines
 
     finished = run_campaign(planned(cases, table, parsed(changes), out, report), out)
     notes = [f" (warnings: {count})" if (count := len(item.summary.get("warnings", ()))) else "" for item in finished]
     show_table(
         [
-            (item.run.name, item.status, in_words(item.summary) + note)
+            (item.verdict, item.run.name, item.status, in_words(item.summary) + note)
             for item, note in zip(finished, notes, strict=True)
         ]
     )
     for item in finished:
+        if item.summary and item.verdict != "sound":
+            say(f"{item.run.name}: " + "\n".join(verdict_lines(item.summary)))
         if item.message:
             say(f"error in {item.run.name}: {item.message}", error=True)
     if all(item.status == "refused" for item in finished):

@@ -2,14 +2,31 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from femihcp.report.charts import BLUE, literal, new_figure
+import numpy as np
+from matplotlib.figure import Figure
+
+from femihcp.problem.verdict import Verdict
+from femihcp.report.charts import BLUE, ORANGE, literal, new_figure
 from femihcp.report.display import Display
+from femihcp.report.findings import counted
 from femihcp.report.page import Link, Page, Section, TextTable
+from femihcp.report.verdicts import Judgement, other_warnings
 
-#: A run's name, folder, status, summary and error message.
-Entry = tuple[str, str, str, Mapping[str, Any], str]
+#: The marker and the colour of each verdict, from the best to the worst.
+_MARKS: dict[Verdict, tuple[str, str]] = {"sound": ("o", BLUE), "doubtful": ("s", ORANGE), "failed": ("x", "#b3261e")}
+
+
+class Entry(NamedTuple):
+    """One run. Where it gave no result, its `summary` is empty and its `message` says why."""
+
+    name: str
+    folder: str
+    verdict: Verdict
+    status: str
+    summary: Mapping[str, Any]
+    message: str
 
 
 def answers_of(summary: Mapping[str, Any]) -> dict[str, tuple[float, float | None, str]]:
@@ -29,36 +46,58 @@ def in_words(summary: Mapping[str, Any]) -> str:
 
 
 def campaign_page(entries: Sequence[Entry], reports: bool) -> Page:
-    rows: list[list[str | Link]] = []
-    for name, folder, status, summary, message in entries:
-        link = Link(name, f"{folder}/{'report.html' if reports else 'summary.json'}") if summary else name
-        rows.append([link, status, in_words(summary), message or "\n".join(summary["warnings"])])
-    section = Section("Runs", tables=[TextTable(rows, ("run", "status", "answer", "warnings and errors"))])
-    answers = [(name, answers_of(summary)) for name, _, _, summary, _ in entries]
-    for path, count in Counter(path for _, found in answers for path in found).most_common(6):
+    heading = ("verdict", "run", "status", "answer", "reasons, warnings and errors")
+    section = Section("Runs", tables=[TextTable([_cells(entry, reports) for entry in entries], heading)])
+    for path, count in Counter(path for entry in entries for path in answers_of(entry.summary)).most_common(6):
         if count > 1:
-            names, (values, sds, units) = (
-                [name for name, found in answers if path in found],
-                zip(*(found[path] for _, found in answers if path in found), strict=True),
-            )
-            unit = Display(next(entry[3] for entry in entries if entry[3])).unit(units[0], values)
-            figure, (axis,) = new_figure(height=3.2)
-            axis.errorbar(
-                range(count),
-                [unit(value) for value in values],
-                [1.96 * (sd or 0) / unit.scale for sd in sds],
-                fmt="o",
-                color=BLUE,
-            )
-            axis.set_xticks(
-                range(0, count, 1 + count // 30),
-                [literal(name) for name in names[:: 1 + count // 30]],
-                rotation=60,
-                ha="right",
-            )
-            axis.set_ylabel(unit.axis(literal(path).removeprefix("boundaries.")))
+            figure = _across_runs([entry for entry in entries if path in answers_of(entry.summary)], path)
             section.draw(path, f"{path} in each run, with its 95% band.", figure)
-    counts = Counter(status for _, _, status, _, _ in entries)
-    return Page(
-        "Campaign", [(status, f"{count} of {len(entries)} runs") for status, count in counts.items()], [], [section]
-    )
+    counts = Counter(entry.status for entry in entries)
+    answers = [(status, f"{count} of {len(entries)} runs") for status, count in counts.items()]
+    return Page("Campaign", answers, [], [section], judgement=_judgement(entries))
+
+
+def _judgement(entries: Sequence[Entry]) -> Judgement:
+    """That of the worst run."""
+    counts = Counter(entry.verdict for entry in entries)
+    present = [verdict for verdict in _MARKS if counts[verdict]]
+    tally = ", ".join(f"{counts[verdict]} {verdict}" for verdict in present)
+    return Judgement(present[-1], f"Of {counted(len(entries), 'run')}: {tally}.")
+
+
+def _cells(entry: Entry, reports: bool) -> list[str | Link]:
+    if not entry.summary:
+        return [entry.verdict, entry.name, entry.status, "", entry.message]
+    link = Link(entry.name, f"{entry.folder}/{'report.html' if reports else 'summary.json'}")
+    remedy = [f"Likeliest remedy: {entry.summary['remedy']}"] if entry.summary["remedy"] else []
+    words = [*entry.summary["verdict_reasons"], *remedy, *other_warnings(entry.summary)]
+    return [entry.verdict, link, entry.status, in_words(entry.summary), "\n".join(words)]
+
+
+def _across_runs(entries: Sequence[Entry], path: str) -> Figure:
+    """The numbers of a failed run are not drawn: they may be of any size, and would hide the rest."""
+    values, sds, units = zip(*(answers_of(entry.summary)[path] for entry in entries), strict=True)
+    usable = [entry.verdict != "failed" for entry in entries]
+    shown = np.where(usable, np.array(values, dtype=float), np.nan)
+    unit = Display(entries[0].summary).unit(units[0], shown)
+    bands = 1.96 * np.nan_to_num(np.array(sds, dtype=float)) / unit.scale
+    figure, (axis,) = new_figure(height=3.2)
+    for verdict, (marker, colour) in _MARKS.items():
+        rows = np.flatnonzero([entry.verdict == verdict for entry in entries])
+        if len(rows) and verdict == "failed":
+            axis.plot(
+                rows,
+                0.04 + 0 * rows,
+                marker,
+                color=colour,
+                label="failed: no value",
+                transform=axis.get_xaxis_transform(),
+            )
+        elif len(rows):
+            axis.errorbar(rows, unit(shown[rows]), bands[rows], fmt=marker, color=colour, label=verdict)
+    if any(entry.verdict != "sound" for entry in entries):
+        axis.legend()
+    ticks = range(0, len(entries), 1 + len(entries) // 30)
+    axis.set_xticks(ticks, [literal(entries[row].name) for row in ticks], rotation=60, ha="right")
+    axis.set_ylabel(unit.axis(literal(path).removeprefix("boundaries.")))
+    return figure

@@ -18,7 +18,8 @@ def headline(summary: Summary) -> findings.Rows:
             error = f", rms error {part['against_truth']['rms']:.2%}" if "against_truth" in part else ""
             answers.append(f"peak {display.text(part['peak'], part['unit'], part['sd'])}{error}")
         residual = [] if found["residual"] is None else [f"residual {found['residual']:.3g} K"]
-        rows.append((name, "; ".join([*answers, *residual, f"{found['seconds']:.1f} s"])))
+        verdict = [found["verdict"]] if "verdict" in found else []
+        rows.append((name, "; ".join([*verdict, *answers, *residual, f"{found['seconds']:.1f} s"])))
     return [*rows, ("±", "is one standard deviation, from the readings alone")]
 
 

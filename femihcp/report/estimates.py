@@ -10,6 +10,7 @@ import xarray as xr
 from femihcp.report import charts, findings, histories, scene
 from femihcp.report.display import Display, label_of
 from femihcp.report.page import Page, Picture, Section, TextTable
+from femihcp.report.verdicts import judgement_of, other_warnings
 
 Summary = Mapping[str, Any]
 Groups = Mapping[str, xr.Dataset]
@@ -23,7 +24,7 @@ def named(groups: Groups, kind: str) -> Iterator[tuple[str, xr.Dataset]]:
 
 
 def framed(summary: Summary, answers: findings.Rows, sections: list[Section], note: str = "") -> Page:
-    """A page with the title, the warnings, the inputs and the footer that every result has."""
+    """A page with the title, the verdict, the warnings, the inputs and the footer that every result has."""
     inputs = Section(
         "Inputs",
         tables=[TextTable([(name, digest[:16]) for name, digest in summary["inputs"].items()], ("file", "SHA-256"))],
@@ -32,7 +33,8 @@ def framed(summary: Summary, answers: findings.Rows, sections: list[Section], no
     inputs.tables.insert(0, TextTable(_stated(summary.get("case_as_written") or summary["case"])))
     inputs.listing = json.dumps(summary["case"], indent=1, ensure_ascii=False)
     footer = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
-    return Page(summary["title"] or "femihcp result", answers, summary["warnings"], [*sections, inputs], note, footer)
+    title = summary["title"] or "femihcp result"
+    return Page(title, answers, other_warnings(summary), [*sections, inputs], note, footer, judgement_of(summary))
 
 
 def _stated(case: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -61,7 +63,10 @@ def page(summary: Summary, groups: Groups) -> Page:
     sections = [picture_section(summary, groups), _body(summary, groups, display), _classical(groups, display)]
     sections += [_fit(summary, groups, display), _convergence(summary), _budget(summary, groups, display)]
     note = "± is one standard deviation; bands in the figures hold 95%." if summary["kind"] == "estimate" else ""
-    return framed(summary, findings.answers(summary) or findings.work(summary), sections, note)
+    answers = findings.answers(summary)
+    if summary["kind"] == "estimate":
+        answers += findings.noises(summary)
+    return framed(summary, answers or findings.work(summary), sections, note)
 
 
 def is_curve(data: xr.Dataset, key: str) -> bool:

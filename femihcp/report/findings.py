@@ -7,6 +7,9 @@ from femihcp.report.display import Display
 
 Rows = list[tuple[str, str]]
 
+#: More rows than this would push the first figure off the screen.
+_NOISES_AT_THE_HEAD = 4
+
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
@@ -70,6 +73,16 @@ def _locates(coordinate: str, extent: str) -> bool:
     return extent == "movie" or (coordinate == "time") == (extent == "history")
 
 
+def noises(summary: Mapping[str, Any]) -> Rows:
+    """In words, for the head of a report. The noise of many sensors is left to the section on the fit."""
+    rows = [
+        (f"noise of {group}", found["noise_found"])
+        for group, found in summary.get("readings", {}).items()
+        if found["fit"] and "noise_found" in found
+    ]
+    return rows if len(rows) <= _NOISES_AT_THE_HEAD else []
+
+
 def fit(summary: Mapping[str, Any]) -> Rows:
     rows = Rows()
     for group, found in summary.get("readings", {}).items():
@@ -81,6 +94,8 @@ def fit(summary: Mapping[str, Any]) -> Rows:
                 f", {found['missing']:,} missing" if found["missing"] else ""
             )
             rows.append((group, words + ("" if found["fit"] else "; predicted, not fitted")))
+            if "noise_found" in found:
+                rows.append(("  its noise", found["noise_found"]))
         if (error := found.get("camera", {}).get("reprojection_error")) is not None:
             rows.append(("  camera", f"marks reprojected within {error:.2g} pixels rms"))
     return rows
@@ -122,6 +137,8 @@ def overview_rows(facts: Mapping[str, Any]) -> Rows:
         if found.get("reprojection_error") is not None:
             words += f", marks within {found['reprojection_error']:.2g} pixels"
         rows.append((label, words))
+        if "noise_found" in found:
+            rows.append(("  its noise", found["noise_found"]))
     rows += [("unknown", f"{path} ({extent})") for path, extent in facts["unknowns"].items()]
     rows.append(
         (

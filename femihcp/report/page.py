@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from femihcp.files.folder import file_name
 from femihcp.report.charts import as_png
+from femihcp.report.verdicts import Judgement
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Page:
     sections: list[Section]
     note: str = ""
     footer: str = ""
+    judgement: Judgement | None = None
 
 
 def html_of(page: Page, template: str = "page.html") -> str:

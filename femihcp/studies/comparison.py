@@ -10,16 +10,33 @@ from femihcp.problem.errors import ComputationError, InputError
 from femihcp.problem.methods import METHODS
 from femihcp.problem.problem import Problem, Uncertainty
 from femihcp.problem.progress import task
+from femihcp.problem.verdict import Failure
 from femihcp.results.outcome import Outcome
 from femihcp.results.summary import heading, plain, provenance
+from femihcp.results.verdict import prefixed, with_verdict
 from femihcp.studies.jobs import checked, estimate
 from femihcp.studies.virtual import with_readings
 
-_KEPT = ("converged", "iterations", "seconds", "residual", "noise", "parameters", "fields", "regularisation")
+_KEPT = (
+    "verdict",
+    "verdict_reasons",
+    "remedy",
+    "converged",
+    "iterations",
+    "seconds",
+    "residual",
+    "noise",
+    "parameters",
+    "fields",
+    "regularisation",
+)
 
 
 def compare(problem: Problem) -> Outcome:
-    """The bands are those of the readings alone: the other inputs would widen them all alike."""
+    """Each method has its own verdict, and the comparison has the worst of them.
+
+    The bands are those of the readings alone: the other inputs would widen them all alike.
+    """
     with checked(problem):
         names, filled = choice.applicable(problem), with_readings(problem)
     methods: dict[str, Any] = {}
@@ -33,7 +50,7 @@ def compare(problem: Problem) -> Outcome:
             except (InputError, ComputationError) as error:
                 if not methods:
                     raise
-                said[f"Failed: {error}"] = [name]
+                said.setdefault(Failure(f"Failed: {error}", "Use one of the other methods."), []).append(name)
             else:
                 methods[name] = {key: outcome.summary[key] for key in _KEPT}
                 groups |= {
@@ -44,7 +61,7 @@ def compare(problem: Problem) -> Outcome:
                 for warning in outcome.summary["warnings"]:
                     said.setdefault(warning, []).append(name)
             advance()
-    warnings = [text if len(who) == len(names) else f"{', '.join(who)}: {text}" for text, who in said.items()]
+    warnings = [text if len(who) == len(names) else prefixed(f"{', '.join(who)}: ", text) for text, who in said.items()]
     converged = len(methods) == len(names) and all(found["converged"] for found in methods.values())
     summary = {**heading(problem, "comparison"), "converged": converged, "methods": methods, "warnings": warnings}
-    return Outcome(plain(summary | provenance(problem)), groups)
+    return Outcome(plain(with_verdict(summary | provenance(problem))), groups)

@@ -47,10 +47,11 @@ def opened(browser, result, folder):
     return page
 
 
-def test_a_map_report_opens_offline_leads_with_the_answer_and_turns(browser, cone, tmp_path):
+def test_a_map_report_opens_offline_leads_with_the_verdict_and_turns(browser, cone, tmp_path):
     page = opened(browser, cone, tmp_path)
     assert page.inner_text("h1") == "<script>alert(1)</script> cone"
-    assert re.search(r"5\d\d\.\d ± \d\.\d W/\(m² K\)", page.inner_text("h1 + table"))
+    assert page.inner_text("h1 + .verdict").startswith("Verdict: sound.")
+    assert re.search(r"5\d\d\.\d ± \d\.\d W/\(m² K\)", page.inner_text(".verdict + table"))
     assert page.locator("h2").all_inner_texts() == [
         "Estimate",
         "On the body",
