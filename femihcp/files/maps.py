@@ -1,5 +1,6 @@
 """[[maps]] in a case file."""
 
+import re
 from dataclasses import dataclass, fields, replace
 from typing import Annotated, Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from femihcp.files.columns import METRES, SECONDS, in_si
 from femihcp.files.context import Context, options_of
-from femihcp.files.quantities import only_keys, read_setting
+from femihcp.files.quantities import only_keys, quantity_schema, read_quantity, read_setting
 from femihcp.files.readers import pick, pick_coordinate, read_points
 from femihcp.files.readers.data import Frames, Options
 from femihcp.files.schema import Read
@@ -22,16 +23,19 @@ from femihcp.files.signals import (
     to_kelvin,
     virtual_corrections,
 )
+from femihcp.files.units import split_quantity
 from femihcp.geometry.registration import displacement, shifted_back
 from femihcp.problem.arrays import Array
 from femihcp.problem.camera import Camera
 from femihcp.problem.errors import refuse
-from femihcp.problem.kinds import BlurWidth, Depth, Kind, Offset, Size
+from femihcp.problem.kinds import Depth, Kind, Offset, Size
 from femihcp.problem.measurements import Map
+from femihcp.problem.quantities import Quantity
 from femihcp.problem.spill import frame_batches, movie_array
 
 _AXES = ("frame", "row", "column")
 _LEAST_AGREEMENT = 0.7
+_PIXELS = re.compile(r"\s*(px|pixels?)\s*$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,18 @@ def _read_time(raw: Any, context: Context) -> float | Array | _TimeColumn:
     table = context.table(raw["file"], Options())
     name = read_column_name(raw["column"]) if "column" in raw else table.time
     return in_si(pick(table, name, "column"), raw.get("unit"), SECONDS, context, "unit")
+
+
+def _read_blur(raw: Any, context: Context) -> Quantity:
+    """A number of pixels, with or without that word."""
+
+    def bare(written: Any) -> Any:
+        return _PIXELS.sub("", written) if isinstance(written, str) else written
+
+    if isinstance(raw, str) and split_quantity(bare(raw))[1]:
+        raise refuse("must be in pixels", "Write it like 1.5; divide a length by the size of a pixel.")
+    written = {key: bare(part) for key, part in raw.items()} if isinstance(raw, dict) else bare(raw)
+    return read_quantity(written, Kind("", 0.0), context)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -94,7 +110,7 @@ class MapEntry(Stored):
     reference: str | None = None
     dark: str | None = None
     registration: Registration | None = None
-    blur: BlurWidth | None = None
+    blur: Annotated[Quantity | None, Read(_read_blur, quantity_schema())] = None
 
 
 def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -> Map:

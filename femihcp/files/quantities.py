@@ -88,6 +88,8 @@ def _uncertain(raw: Written, kind: Kind, context: Context) -> Quantity:
         if isinstance(written, str) and written.strip().endswith("%"):
             if kind.absolute_temperature:
                 raise refuse("a percentage of an absolute temperature has no meaning", 'Give kelvin, as "0.5 K".')
+            if not value:
+                context.warnings.append(f'An sd of "{written}" of a value of zero is zero. Give that sd with a unit.')
             return split_quantity(written)[0] / 100 * abs(value)
         return read_number(written, replace(kind, absolute_temperature=False), context)
 

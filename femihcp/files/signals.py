@@ -24,8 +24,9 @@ from femihcp.files.schema import Read
 from femihcp.files.units import temperature_conversion
 from femihcp.problem.arrays import Array
 from femihcp.problem.conversion import Correction, SignalConversion
-from femihcp.problem.errors import refuse
+from femihcp.problem.errors import raise_if_any, refuse
 from femihcp.problem.kinds import Kind, Number, Scale, Temperature, TimeOffset
+from femihcp.problem.measurement_rules import scale_faults
 from femihcp.problem.measurements import Noise
 from femihcp.problem.quantities import Quantity, Uncertain, Unknown, first_value
 
@@ -36,7 +37,7 @@ _RAW_UNITS = {"counts", "count", "dl", "adu", "v", "volt", "volts", "mv", "uv", 
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class SignalCalibration:
     """Kelvin as a function of a signal: a table of both, or a polynomial. Beyond `limits` a reading is missing."""
 
     limits: tuple[float, float]
@@ -50,7 +51,7 @@ class Calibration:
         return np.polynomial.polynomial.polyval(np.where(inside, signal, np.nan), np.asarray(self.polynomial))
 
 
-def _read_calibration(raw: Any, context: Context) -> Calibration:
+def _read_calibration(raw: Any, context: Context) -> SignalCalibration:
     if not isinstance(raw, dict) or ("table" in raw) == ("polynomial" in raw):
         raise refuse("needs a table or a polynomial", 'Write { table = [[signal, T], ...], temperature_unit = "K" }.')
     only_keys(raw, ("table", "temperature_unit") if "table" in raw else ("polynomial", "range", "temperature_unit"))
@@ -61,13 +62,13 @@ def _read_calibration(raw: Any, context: Context) -> Calibration:
         steps = np.diff(rows, axis=0)
         if len(rows) < 2 or not ((steps[:, 0] > 0).all() and abs(np.sign(steps[:, 1]).sum()) == len(steps)):
             raise refuse("must give one temperature for each signal, rising or falling", "Check its rows.", key="table")
-        return Calibration((rows[0, 0], rows[-1, 0]), table=rows)
+        return SignalCalibration((rows[0, 0], rows[-1, 0]), table=rows)
     limits = at_key(raw, "range", read_numbers)
     if limits is None or len(limits) != 2:
         raise refuse("must give the lowest and highest signal calibrated", "Add range = [0.4, 1.0].", key="range")
     coefficients = at_key(raw, "polynomial", read_numbers) * scale
     coefficients[0] += offset
-    return Calibration((limits.min(), limits.max()), polynomial=coefficients)
+    return SignalCalibration((limits.min(), limits.max()), polynomial=coefficients)
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class Stored(Options):
     scale: Scale | None = None
     offset: Annotated[WrittenOffset | None, Read(_read_offset, quantity_schema())] = None
     time_offset: TimeOffset | None = None
-    calibration: Annotated[Calibration | None, Read(_read_calibration, {"type": "object"})] = None
+    calibration: Annotated[SignalCalibration | None, Read(_read_calibration, {"type": "object"})] = None
     valid_range: Annotated[tuple[float, float] | None, Read(_read_range, {"type": "array"})] = None
     noise: Noise | None = None
     tare: bool = False
@@ -144,6 +145,7 @@ def read_column_name(raw: Any) -> str | int:
 
 def scaled(stored: Array, entry: Stored) -> Array:
     """stored × scale + offset, where the offset is a bare number."""
+    raise_if_any(scale_faults(entry.scale))
     shift = first_value(entry.offset.signal, 0.0) if entry.offset else 0.0
     return stored if entry.scale is None and not shift else stored * first_value(entry.scale, 1.0) + shift
 

@@ -17,6 +17,7 @@ from femihcp.problem.measurements import (
     time_constant_of,
     time_offset_of,
 )
+from femihcp.problem.verdict import Doubt
 
 #: A lag takes the temperature as linear between times. With at least this many in a record, and each of the record's
 #: own steps at least halved, that errs by under 1e-4 of the rise.
@@ -74,6 +75,14 @@ class Instrument:
         if item.noise.tared:
             found -= conversion.reconverted(item.initial, *corrections) - item.initial
         return found
+
+
+def lag_doubts(source: Sensor | Map, duration: float) -> list[Doubt]:
+    """A sensor slower than the whole test reads little but its own lag, so a wrong unit scales the answer."""
+    if (time_constant := time_constant_of(source)) <= duration:
+        return []
+    reason = f"its time_constant of {time_constant:.3g} s is longer than the test, which lasts {duration:.3g} s."
+    return [Doubt(reason, "Check its unit: a bare number is in seconds.")]
 
 
 def _refined(start: float, times: Array) -> Array:

@@ -10,11 +10,11 @@ from femihcp.problem.bodies import Body
 from femihcp.problem.camera import camera_faults
 from femihcp.problem.errors import Fault
 from femihcp.problem.frames import axes_of
-from femihcp.problem.measurements import Map, Sensor, correction_of, temperatures_of, times_of
+from femihcp.problem.measurements import Map, Sensor, temperatures_of, times_of
 from femihcp.problem.paths import unknowns, walk
-from femihcp.problem.quantities import Unknown, number
+from femihcp.problem.quantities import Quantity, Unknown, first_value, number
 
-_CORRECTIONS = ("scale", "offset", "time_offset")
+_CORRECTIONS = ("scale", "offset", "time_offset", "blur")
 
 
 def name_faults(name: str, key: str) -> Iterator[Fault]:
@@ -23,13 +23,27 @@ def name_faults(name: str, key: str) -> Iterator[Fault]:
         yield Fault("a name must be printable text without a slash", "Rename it.", key, name)
 
 
-def _instrument_faults(item: Sensor | Map) -> Iterator[Fault]:
-    if not correction_of(item).scale:
+def scale_faults(scale: Quantity | None) -> Iterator[Fault]:
+    if not first_value(scale, 1.0):
         yield Fault("must not be zero", "Give the factor on the readings, or a guess of it.", "scale", 0.0)
+    if isinstance(scale, Unknown) and not first_value(scale.true, 1.0):
+        yield Fault("must not be zero", "Give the true factor on the readings.", "scale.true", 0.0)
+
+
+def _instrument_faults(item: Sensor | Map) -> Iterator[Fault]:
+    yield from scale_faults(item.scale)
     if item.tare and isinstance(item.offset, Unknown):
         yield Fault("cannot be estimated with tare, which takes any offset off", "Remove one of the two.", "offset")
-    if isinstance(item, Map) and item.blur is not None and item.pixel_size is None and item.camera is None:
-        yield Fault("is in pixels, and this map has none", "Give pixel_size or a camera, or remove it.", "blur")
+    if isinstance(item, Map) and item.blur is not None:
+        yield from _blur_faults(item, first_value(item.blur, 0.0))
+
+
+def _blur_faults(item: Map, blur: float) -> Iterator[Fault]:
+    if item.pixel_size is None and item.camera is None:
+        yield Fault("is in pixels, and this map has none", "Give pixel_size or a camera, or remove it.", "blur", blur)
+    elif item.readings is not None and blur > (width := max(item.readings.shape[np.ndim(item.time) :], default=0)):
+        remedy = "Give the standard deviation of the lens's spread, in pixels."
+        yield Fault(f"is wider than the picture, which has {width} pixels", remedy, "blur", blur)
 
 
 def _record_faults(item: Sensor | Map, key: str) -> Iterator[Fault]:

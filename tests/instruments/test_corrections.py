@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from support import CASE, CASE_FLUX, T0, block, plate, problem, sensor, wall_rise, write_case
+from support import CASE, CASE_FLUX, T0, block, plate, problem, sensor, wall_rise, warned, write_case
 
 import femihcp as f
+from femihcp.files.json_schema import case_schema
 from femihcp.instruments.noise import Jump, NoiseModel
 from femihcp.instruments.offsets import with_offsets
 from femihcp.inverse.experiment import Experiment
@@ -63,11 +64,48 @@ def test_a_bare_offset_may_have_its_sd_in_kelvin(tmp_path):
         ({"offset": {"estimate": "constant"}, "tare": True}, "with tare"),
         ({"offset": {"value": "1 K", "sd": 0.5}}, "mixes bare numbers"),
         ({"blur": 1.0}, "not a key"),
+        ({"scale": 0}, r"case.toml: sensors.0.scale = 0.*must not be zero. Give the factor"),
+        ({"scale": {"estimate": "constant", "true": 0}}, "scale.true = 0"),
     ],
 )
 def test_refusals(tmp_path, keys, words):
     with pytest.raises(f.InputError, match=words):
         loaded(tmp_path, {"unit": "degC", **keys}, lambda x: 20 + x)
+
+
+def test_a_percentage_of_zero_is_named(tmp_path):
+    case = f.load_case(write_case(tmp_path), {"sensors.0.offset": {"value": 0, "sd": "5%"}})
+    assert "of a value of zero is zero" in case.source.warnings[0]
+
+
+def picture_case(folder, blur):
+    np.save(folder / "picture.npy", np.full((8, 8), 21.0))
+    body = CASE.split("[[sensors]]")[0].replace('"plate"', '"block"\nsize = ["8 mm", "8 mm"]')
+    seen = '[[maps]]\nboundary = "front"\nfile = "picture.npy"\nunit = "degC"\ntime = "2 s"\npixel_size = "1 mm"\n'
+    return f.load_case(write_case(folder, f"{body}{seen}blur = {blur}\n"))
+
+
+@pytest.mark.parametrize(
+    ("written", "blur"), [("1.5", 1.5), ('"1.5 px"', 1.5), ('{ value = "2 pixels", sd = "10%" }', f.Uncertain(2, 0.2))]
+)
+def test_blur_is_written_in_pixels(tmp_path, written, blur):
+    assert picture_case(tmp_path, written).maps[0].blur == blur
+
+
+@pytest.mark.parametrize(
+    ("written", "words"), [('"1 mm"', "must be in pixels"), ("50", "wider than the picture"), ("-1", "or positive")]
+)
+def test_an_impossible_blur_is_refused(tmp_path, written, words):
+    with pytest.raises(f.InputError, match=f"maps.0.blur = .*{words}"):
+        picture_case(tmp_path, written)
+
+
+def test_editors_are_told_of_the_keys():
+    entries = case_schema()["$defs"]
+    for entry, own in (("SensorEntry", "time_constant"), ("MapEntry", "blur")):
+        for key in (own, "scale", "offset", "time_offset"):
+            forms = [form.get("required") for form in entries[entry]["properties"][key]["anyOf"]]
+            assert ["value"] in forms and ["estimate"] in forms
 
 
 def test_blur_needs_pixels():
@@ -81,12 +119,12 @@ def test_a_start_that_is_left_out_is_the_first_reading_on_the_corrected_clock():
     assert Experiment(replace(given, start=0.1)).observations[0].first == 0
 
 
-def recorded(delay=0.0, time_constant=0.0, gain=1.0, shift=0.0, **keys):
+def recorded(delay=0.0, lag=0.0, gain=1.0, shift=0.0, **keys):
     """The textbook series, lagged by a filter on a fine grid, from a logger that errs in these ways."""
     fine = np.linspace(0, 6, 1201)
     rise = wall_rise(fine, 1e-3)
-    if time_constant:
-        half = 0.0025 / time_constant
+    if lag:
+        half = 0.0025 / lag
         rise = lfilter([half, half], [1 + half, half - 1], rise)
     readings = (T0 + np.interp(TIMES + delay, fine, rise) - shift) / gain
     readings += NOISE * np.random.default_rng(3).standard_normal(len(TIMES))
@@ -100,7 +138,7 @@ def fitted(probe, flux=None):
 @pytest.mark.parametrize(
     ("key", "error", "true", "widest"),
     [
-        ("time_constant", "time_constant", 0.3, 0.005),
+        ("time_constant", "lag", 0.3, 0.005),
         ("time_offset", "delay", 0.23, 0.005),
         ("time_offset", "delay", -0.23, 0.005),
         ("offset", "shift", 1.5, 0.005),
@@ -114,6 +152,23 @@ def test_an_instruments_constant_is_found_beside_the_flux(key, error, true, wide
     assert abs(flux.value - CASE_FLUX) < 3 * flux.sd < 0.005 * CASE_FLUX
     data = result.to_xarray()["sensors/a"]
     assert float(np.sqrt(((data["measured"] - data["fitted"]) ** 2).mean())) < 1.2 * NOISE
+
+
+def test_a_case_file_undoes_all_the_errors_of_a_logger_at_once(tmp_path):
+    path = write_case(tmp_path, CASE.replace("format = 1", 'format = 1\nstart = "0 s"').replace('"degC"\n', '"K"\n'))
+    readings = recorded(delay=0.23, lag=0.3, gain=1.02, shift=1.5).readings
+    np.savetxt(tmp_path / "record.csv", np.column_stack([TIMES, readings]), "%.6f", ",", header="time,T", comments="")
+    keys = {"time_offset": "230 ms", "time_constant": "0.3 s", "scale": 1.02, "offset": "1.5 K"}
+    changes = {f"sensors.0.{key}": value for key, value in keys.items()} | {"body.initial_temperature": f"{T0} K"}
+    result = f.estimate(f.load_case(path, changes))
+    flux = result.parameters[FLUX]
+    assert abs(flux.value - CASE_FLUX) < 3 * flux.sd < 0.001 * CASE_FLUX
+    assert (result.verdict, result.warnings) == ("sound", [])
+
+
+def test_a_lag_longer_than_the_test_is_doubted():
+    result = fitted(recorded(lag=0.3, time_constant=300.0))
+    assert result.verdict != "sound" and warned(result, "time_constant of 300 s is longer than the test")
 
 
 def test_the_blur_of_a_lens_is_found_from_a_known_wave():
