@@ -24,7 +24,7 @@ from femihcp.problem.methods import Method
 from femihcp.problem.problem import Problem
 from femihcp.problem.quantities import Quantity, Series, number
 from femihcp.results.stations import boundary_station
-from femihcp.studies.propagation import Arrays, Linear, MonteCarlo, Sample
+from femihcp.studies.propagation import Arrays, Linear, MonteCarlo, Sample, succeeded
 from femihcp.studies.repeats import Repeat
 from femihcp.studies.repeats import uncertain_inputs as uncertain_inputs
 
@@ -70,7 +70,7 @@ class _SolutionSampler:
         for path, value in solution.values.items():
             if self.with_walls and isinstance(value, Series):
                 found |= _wall_histories(experiment, solution, path, value.times)
-        return Sample(found, solution.converged)
+        return Sample(found, succeeded(solution.converged, solution.warnings))
 
     def vectors(self, experiment: Experiment, values: Mapping[str, Quantity]) -> Arrays:
         found = {}
@@ -98,7 +98,8 @@ def _wall_histories(experiment: Experiment, solution: Solution, path: str, times
 
 def _like(template: Quantity, vector: Array) -> Quantity:
     if isinstance(template, PointField):
-        return PointField(*np.split(vector, [len(template.values)]), template.points)  # type: ignore[call-arg]
+        nodes = len(template.values)
+        return PointField(vector[:nodes], vector[nodes:], template.points)
     if isinstance(template, SurfaceField):
         return SurfaceField(vector)
     return Series(template.times, vector) if isinstance(template, Series) else float(vector[0])

@@ -1,5 +1,6 @@
 """The error budget of a movie. Each input's effect is added to the band, and only its rms in time is kept."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +15,12 @@ from femihcp.problem.spill import frame_batches, movie_array
 from femihcp.results.movie_law import MovieLaw
 from femihcp.results.movies import AT_NODES, AT_POINTS, MovieResult
 from femihcp.studies.budget import READINGS, at_anchors, boundary_nodes, needs_budget, ranked
-from femihcp.studies.propagation import Linear, MonteCarlo, Sample
+from femihcp.studies.parallel import workers
+from femihcp.studies.propagation import Linear, MonteCarlo, Sample, succeeded
 from femihcp.studies.repeats import Repeat
+
+#: A movie of more values is repeated in this process, on the route's own threads: each other one would need a copy.
+_LARGEST_SHARED = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -33,14 +38,19 @@ class _MovieSampler:
         if self.anchors is not None and solution.at_nodes is not None:
             nodal = law.whole(solution.at_nodes, boundary_nodes(experiment, problem.boundary))
             found[AT_NODES] = at_anchors(experiment, problem.boundary, nodal, self.anchors)
-        return Sample(found, solution.converged)
+        return Sample(found, succeeded(solution.converged, solution.warnings))
 
 
 def add_movie_budget(movie: MovieResult) -> None:
     """Widen a movie's band to cover all inputs. Call it before the movie's `groups` and `summary`."""
+    if needs_budget(movie.experiment.problem) and succeeded(movie.reduction.converged, movie.reduction.warnings):
+        size = sum(item.record.size for item in movie.experiment.observations)
+        with workers(1) if size > _LARGEST_SHARED else nullcontext():
+            _widen(movie)
+
+
+def _widen(movie: MovieResult) -> None:
     experiment, solution = movie.experiment, movie.reduction
-    if not (needs_budget(experiment.problem) and solution.converged):
-        return
     anchors = None if solution.at_nodes is None else boundary_nodes(experiment, movie.problem.boundary)
     sampler = _MovieSampler(movie.method, anchors)
     repeat = Repeat.of(experiment, Reuse(tuning=solution.tuning, noise=solution.noise))

@@ -1,6 +1,6 @@
 """What each uncertain input does to an estimate: by differences, or by regression on Monte Carlo draws."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError, InputError
 from femihcp.problem.spill import frame_batches, movie_array
-from femihcp.problem.verdict import Doubt
+from femihcp.problem.verdict import Doubt, Failure
 from femihcp.studies.parallel import each
-from femihcp.studies.repeats import Deviations, Repeat, uncertain_inputs
+from femihcp.studies.repeats import Deviations, Repeat
 
 #: So many draws go to a process together, unless they would hold more values than this.
 _DRAWS_AT_ONCE = 20
@@ -23,6 +23,9 @@ _VALUES_AT_ONCE = 1 << 22
 _TRIES = 100
 #: The spread of the draws needs at least this many degrees of freedom.
 _LEAST_FREEDOM = 4
+#: Were this share of the draws lost, and all from the tails, the sd would be 4% low: as much as 300 draws leave open.
+_HARMLESS_LOSS = 0.01
+_REMEDY = "Check each sd, or allow the method more iterations."
 
 Arrays = dict[str, Array]
 
@@ -32,6 +35,11 @@ class Sample(NamedTuple):
 
     arrays: Arrays
     converged: bool
+
+
+def succeeded(converged: bool, warnings: Iterable[str]) -> bool:
+    """Whether a repeat's numbers are an answer. Its doubts are the estimate's own, and so are already told."""
+    return converged and not any(isinstance(warning, Failure) for warning in warnings)
 
 
 #: Estimates again. It must be fit to pickle.
@@ -49,13 +57,14 @@ class Linear:
 
     def effects(self) -> Iterator[tuple[str, Arrays]]:
         """One input at a time, so that only two estimates are held."""
-        spans = {path: self._span(path) for path in uncertain_inputs(self._repeat.problem)}
+        spans = {path: self._span(path) for path in self._repeat.inputs}
         moves = [{path: step} for path, span in spans.items() for step in span]
         samples = each(partial(_moved_sample, self._repeat, self._sampler), moves, "error budget")
         for path, (low, high) in spans.items():
             below, above = islice(samples, 2)
             if not (below.converged and above.converged):
-                self.warnings.append(_unconverged(f"The estimate with {path} moved by its sd"))
+                reason = f"The estimate with {path} moved by its sd did not converge, so the error budget may be wrong."
+                self.warnings.append(Doubt(reason, _REMEDY))
             yield path, {name: (above.arrays[name] - below.arrays[name]) / (high - low) for name in above.arrays}
         next(samples, None)  # Ends the task, and the workers' pool.
 
@@ -67,14 +76,13 @@ class Linear:
 
 
 def _moved_sample(repeat: Repeat, sampler: Sampler, deviations: Deviations) -> Sample:
-    return sampler(repeat.experiment(deviations))
-
-
-def _unconverged(what: str) -> Doubt:
-    return Doubt(
-        f"{what} did not converge, so the error budget may be wrong.",
-        "Check each sd, or allow the method more iterations.",
-    )
+    try:
+        return sampler(repeat.experiment(deviations))
+    except (ComputationError, InputError) as error:
+        raise ComputationError(
+            f"the error budget failed with {', '.join(deviations)} moved by its sd: {error}\n"
+            'Check that sd, or set uncertainty.method = "none" for the band of the readings alone.'
+        ) from error
 
 
 class RunningRegression:
@@ -119,7 +127,7 @@ class MonteCarlo:
     """
 
     def __init__(self, repeat: Repeat, sampler: Sampler, size: int = 1) -> None:
-        self._paths = list(uncertain_inputs(repeat.problem))
+        self._paths = list(repeat.inputs)
         self._regression = RunningRegression(1 + len(self._paths))
         wanted = repeat.problem.uncertainty.draws
         unconverged = self._draw(
@@ -132,13 +140,12 @@ class MonteCarlo:
             )
         self.spreads = self._regression.residual_sds()
         self.warnings: list[str] = []
-        if solved < wanted:
-            reason = (
-                f"{wanted - solved} of {wanted} Monte Carlo draws could not be solved, so the band may be too narrow."
-            )
-            self.warnings.append(Doubt(reason, "Check each sd."))
-        if unconverged:
-            self.warnings.append(_unconverged(f"{unconverged} of {wanted} Monte Carlo draws"))
+        is_harmless = wanted - solved + unconverged <= _HARMLESS_LOSS * wanted
+        for count, fate in ((wanted - solved, "could not be solved"), (unconverged, "did not converge")):
+            if count:
+                told = f"{count} of {wanted} Monte Carlo draws {fate}"
+                doubt = Doubt(f"{told}, so the band may be too narrow.", _REMEDY)
+                self.warnings.append(f"{told}. They are too few to change the band." if is_harmless else doubt)
 
     def _draw(self, draws: Callable[[range], list[tuple[Array, Sample]]], wanted: int, together: int) -> int:
         """Fill the regression, from a checkpoint if there is one. Gives the number of draws that did not converge."""
@@ -164,7 +171,7 @@ class MonteCarlo:
 def _draws(repeat: Repeat, sampler: Sampler, numbers: range) -> list[tuple[Array, Sample]]:
     """Those that could be solved. Each has its own seed, so the result does not depend on who computes it."""
     found = []
-    paths = list(uncertain_inputs(repeat.problem))
+    paths = list(repeat.inputs)
     for index in numbers:
         random = np.random.default_rng([repeat.problem.seed, 2, index])
         tries = (dict(zip(paths, random.standard_normal(len(paths)).tolist(), strict=True)) for _ in range(_TRIES))

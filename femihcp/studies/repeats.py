@@ -6,6 +6,7 @@ A repeat keeps the estimate's mesh sizes, screening, noise and tuning, so that o
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from femihcp.studies.virtual import with_record
 
 #: How far each input is moved, in its standard deviations, by its path.
 Deviations = Mapping[str, float]
+_INITIAL = "body.initial_temperature"
 
 
 def uncertain_inputs(problem: Problem) -> dict[str, Any]:
@@ -46,15 +48,15 @@ def shifted(quantity: Uncertain | Table | Polynomial, deviations: float) -> Quan
 class Repeat:
     """All that another process needs to set an estimate up again.
 
-    `unseen_levels` is, by the path of an uncertain scale or offset, the share of its effect on the initial reading
-    that the baseline leaves open.
+    `seen_levels` holds, by an observation's path and then by an input's, how far one sd of that input would move the
+    readings (points,) from the initial temperature, less the share of it that the baseline leaves open.
     """
 
     problem: Problem
     sizing: Sizing
     layouts: Mapping[str, Layout]
     reuse: Reuse
-    unseen_levels: Mapping[str, float]
+    seen_levels: Mapping[str, Mapping[str, Array]]
     earlier: Solution | None
 
     @classmethod
@@ -63,16 +65,32 @@ class Repeat:
         problem = with_fixed_start(replace(experiment.problem, source=Source()))
         sources = measurements_of(problem)
         noises: dict[str, NoiseModel] = {}
-        levels: dict[str, float] = {}
+        levels: dict[str, dict[str, Array]] = {}
         for item in experiment.observations:
             sources[item.path] = replace(with_record(sources[item.path], item, item.record, problem), screen=False)
             noises[item.path] = replace(reuse.noise.get(item.path, item.noise), tared=item.noise.tared)
             if experiment.level_is_known(item.path):
-                levels |= _unseen_levels(item, sources[item.path])
+                levels[item.path] = _seen_levels(item, sources[item.path], problem.body.initial_temperature)
         problem = with_measurements(problem, sources.values())
         return cls(
             problem, experiment.sizing, experiment.layouts, replace(reuse, noise=noises, band=False), levels, earlier
         )
+
+    @cached_property
+    def inputs(self) -> dict[str, Any]:
+        return uncertain_inputs(self.problem)
+
+    @cached_property
+    def _fitted(self) -> list[Observation]:
+        return self._bound(self.problem).fitted
+
+    @cached_property
+    def _resampled_clocks(self) -> set[str]:
+        """A field's values and tuning belong to the record's times. So its readings move, and its times stay."""
+        if all(unknown.estimate == "constant" for unknown in unknowns(self.problem).values()):
+            return set()
+        records = (path for path, item in measurements_of(self.problem).items() if not is_snapshot(item))
+        return {f"{path}.time_offset" for path in records} & self.inputs.keys()
 
     def admits(self, deviations: Deviations) -> bool:
         """Whether the inputs are still possible."""
@@ -86,69 +104,63 @@ class Repeat:
 
     def experiment(self, deviations: Deviations, random: np.random.Generator | None = None) -> Experiment:
         """With these inputs moved; given a generator, with one more draw of noise on the fitted readings too."""
-        problem = self.problem
-        clocks = self._resampled_clocks(deviations)
-        if random is not None or clocks or self.unseen_levels.keys() & deviations.keys():
-            sources = measurements_of(problem)
-            for item in self._bound(problem).fitted:
-                record = self._changed_record(item, deviations, random)
-                if (path := f"{item.path}.time_offset") in clocks:
-                    record = _delayed(item, record, deviations[path] * uncertain_inputs(problem)[path].sd)
-                sources[item.path] = with_record(sources[item.path], item, record, problem)
-            problem = with_measurements(problem, sources.values())
-        return self._bound(
-            self._substituted(problem, {path: deviations[path] for path in deviations if path not in clocks})
-        )
+        sources = measurements_of(self.problem)
+        for item in self._fitted:
+            record = self._changed_record(item, deviations, random)
+            if record is not item.record:
+                sources[item.path] = with_record(sources[item.path], item, record, self.problem)
+        rest = {path: step for path, step in deviations.items() if path not in self._resampled_clocks}
+        return self._bound(self._substituted(with_measurements(self.problem, sources.values()), rest))
 
     def _bound(self, problem: Problem) -> Experiment:
         return Experiment(problem, self.sizing, self.layouts, self.earlier, self.reuse)
 
     def _substituted(self, problem: Problem, deviations: Deviations) -> Problem:
-        inputs = uncertain_inputs(self.problem)
-        return substitute(problem, {path: shifted(inputs[path], step) for path, step in deviations.items()})
-
-    def _resampled_clocks(self, deviations: Deviations) -> set[str]:
-        """A field's values and tuning belong to the record's times. So its readings move, and its times stay."""
-        if all(unknown.estimate == "constant" for unknown in unknowns(self.problem).values()):
-            return set()
-        records = (path for path, item in measurements_of(self.problem).items() if not is_snapshot(item))
-        return {f"{path}.time_offset" for path in records} & deviations.keys()
+        return substitute(problem, {path: shifted(self.inputs[path], step) for path, step in deviations.items()})
 
     def _changed_record(self, item: Observation, deviations: Deviations, random: np.random.Generator | None) -> Array:
-        source = measurements_of(self.problem)[item.path]
         record = item.record
-        for key in ("scale", "offset"):
-            if (path := f"{item.path}.{key}") in deviations and path in self.unseen_levels:
-                seen = (1 - self.unseen_levels[path]) * _level_shift(item, source, key, deviations[path])
-                record = item.less(seen).record if record is item.record else np.subtract(record, seen, out=record)
+        levels = self.seen_levels.get(item.path, {})
+        if seen := [step * levels[path] for path, step in deviations.items() if path in levels]:
+            record = item.less(np.sum(seen, axis=0)).record
+        # The noise is added after the readings are interpolated, which would smooth it.
+        if (clock := f"{item.path}.time_offset") in self._resampled_clocks & deviations.keys():
+            record = _delayed(item, record, deviations[clock] * self.inputs[clock].sd)
         if random is None:
             return record
         return np.add(record, item.noise_sample(random), out=movie_array(record.shape), casting="same_kind")
 
 
-def _level_shift(item: Observation, source: Sensor | Map, key: str, deviations: float) -> Array:
-    """How the initial reading (points,) moves with an uncertain scale or offset."""
-    moved = correction_of(replace(source, **{key: shifted(getattr(source, key), deviations)}))  # type: ignore[arg-type]
-    return conversion_of(source).reconverted(item.initial, correction_of(source), moved) - item.initial
+def _level_shifts(item: Observation, source: Sensor | Map, initial: Quantity) -> dict[str, Array]:
+    """By an input's path, how far one sd of it moves the baseline (points,) above the initial temperature."""
+    shifts = {}
+    if isinstance(initial, Uncertain) and initial.sd:
+        shifts[_INITIAL] = np.full(len(item.initial), -initial.sd)
+    for key in ("scale", "offset"):
+        if isinstance(quantity := getattr(source, key), Uncertain) and quantity.sd:
+            moved = correction_of(substitute(source, {key: shifted(quantity, 1.0)}))
+            read = conversion_of(source).reconverted(item.initial, correction_of(source), moved)
+            shifts[f"{item.path}.{key}"] = read - item.initial
+    return shifts
 
 
-def _unseen_levels(item: Observation, source: Sensor | Map) -> dict[str, float]:
-    """The baseline shows what is read at the initial temperature, whatever the sd of the scale or the offset.
+def _seen_levels(item: Observation, source: Sensor | Map, initial: Quantity) -> dict[str, Array]:
+    """The baseline measures what an instrument reads at the start, whatever the inputs' sds say of it.
 
-    If that sd gives the level the variance σ², and the baseline is off by m with a standard error s, the level's mean
+    If they give that level the variance σ², and the baseline is off by m with a standard error s, the level's mean
     square error is  σ² s²/(σ² + s²) + (m σ²/(σ² + s²))².  A tare takes the level off altogether, so needs no share.
     """
-    keys = [key for key in ("scale", "offset") if getattr(getattr(source, key), "sd", 0)]
-    if not (keys and item.quiet and item.fit and (item.noise.absolute or source.noise)) or item.noise.tared:
+    shifts = _level_shifts(item, source, initial)
+    if not (shifts and item.quiet and item.fit and (item.noise.absolute or source.noise)) or item.noise.tared:
         return {}
     offsets = item.baseline_offsets()
     if not np.isfinite(offsets).any():
         return {}
     error = item.noise.sd_of_mean(item.record_times[: item.quiet])
-    stated = math.sqrt(sum(np.mean(_level_shift(item, source, key, 1.0) ** 2) for key in keys))
+    stated = math.sqrt(sum(np.mean(shift**2) for shift in shifts.values()))
     total = stated**2 + error**2
-    share = math.sqrt(error**2 / total + (np.nanmedian(offsets) * stated / total) ** 2) if total else 1.0
-    return {f"{item.path}.{key}": min(share, 1.0) for key in keys}
+    left_open = math.sqrt(error**2 / total + (np.nanmedian(offsets) * stated / total) ** 2) if total else 1.0
+    return {path: max(1 - left_open, 0.0) * shift for path, shift in shifts.items()}
 
 
 def _delayed(item: Observation, record: Array, delay: float) -> Array:

@@ -8,12 +8,10 @@ import pytest
 from support import DIFFUSIVITY, STEEL, T0, plate, problem
 
 import femihcp as f
-from femihcp.inverse import choice
+from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.inverse.solution import Reuse
 from femihcp.problem.verdict import Doubt
-from femihcp.results.movies import MovieResult
 from femihcp.studies.jobs import prepared
-from femihcp.studies.movie_budget import add_movie_budget
 from femihcp.studies.propagation import Linear, MonteCarlo, RunningRegression, Sample
 from femihcp.studies.repeats import Repeat
 
@@ -53,11 +51,32 @@ def test_an_offset_counts_in_full_without_a_baseline_and_hardly_with_one():
     assert effects(f.estimate(early).summary)["sensors.0.offset"] < 0.005 * exact
 
 
-@pytest.mark.parametrize("keys", [{"time_offset": f.Uncertain(0.0, 0.04)}])
-def test_a_doubtful_clock_moves_a_ramp_of_flux_by_its_slope(keys):
+def test_the_initial_temperature_counts_in_full_without_a_baseline_and_hardly_with_one():
+    body = plate(*LAYERS, initial=f.Uncertain(T0, 0.5))
+    late, early = (replace(on_half_space("constant", first), body=body) for first in (0.1, -1.0))
+    shape = rise(late.sensors[0].times) / 1e5
+    exact = 0.5 * shape.sum() / (shape @ shape)
+    assert effects(f.estimate(late).summary)["body.initial_temperature"] == pytest.approx(exact, rel=0.01)
+    assert effects(f.estimate(early).summary)["body.initial_temperature"] < 0.005 * exact
+
+
+@pytest.mark.parametrize("keys", [{"time_offset": f.Uncertain(0.0, 0.04)}, {"time_constant": f.Uncertain(0.0, 0.04)}])
+def test_a_doubtful_clock_or_lag_moves_a_ramp_of_flux_by_its_slope(keys):
     parts = f.estimate(on_half_space("history", power=1, **keys)).to_xarray()["budget/front"]["flux"]
     moved = parts.sel(input=f"sensors.0.{next(iter(keys))}", time=slice(0.5, 1.8))
     assert moved.values == pytest.approx(1e5 * 0.04, rel=0.05)
+
+
+def test_monte_carlo_draws_the_noise_that_wanders_as_it_is():
+    given = on_half_space("constant")
+    noise = NoiseModel(0.005, wander=(Wander(0.02, 0.3),))
+    repeat = Repeat.of(
+        prepared(replace(given, uncertainty=f.Uncertainty(draws=400))), Reuse(noise={"sensors.0": noise})
+    )
+    with f.workers(1):
+        drawn = MonteCarlo(repeat, lambda again: Sample({"mean": again.fitted[0].record.mean(axis=0)}, True))
+    exact = np.sqrt(noise.covariance(given.sensors[0].times).mean())
+    assert drawn.spreads["mean"] == pytest.approx(exact, rel=0.1)
 
 
 def filmed(law, materials=UNSURE, power=1, **settings):
@@ -69,11 +88,10 @@ def filmed(law, materials=UNSURE, power=1, **settings):
 
 
 def budgeted(given):
-    movie = MovieResult(prepared(given), choice.choose(given))
     with f.workers(1):
-        add_movie_budget(movie)
-    groups = movie.groups()
-    return groups["boundaries/front"].sel(time=slice(0.5, 1.8)), groups, movie.summary(groups)
+        result = f.estimate(given)
+    groups = {node.path[1:]: node for node in result.to_xarray().subtree}
+    return result.boundaries["front"].sel(time=slice(0.5, 1.8)), groups, result.summary
 
 
 @pytest.mark.parametrize(
@@ -102,6 +120,14 @@ def test_monte_carlo_for_a_movie_of_h_finds_the_effect_of_the_fluids_temperature
     assert summary["monte_carlo_sd"]["boundaries.front.h"] == pytest.approx(total, rel=0.02)
 
 
+@pytest.mark.parametrize("uncertainty", [f.Uncertainty(), f.Uncertainty("monte_carlo", 8)], ids=["linear", "drawn"])
+def test_a_map_from_a_movie_goes_as_the_root_of_the_conductivity(uncertainty):
+    with f.workers(1):
+        result = f.estimate(filmed(f.Boundary(f.Unknown("map")), power=0, uncertainty=uncertainty))
+    assert effects(result.summary)["materials.steel.conductivity"] == pytest.approx(2000, rel=0.04)
+    assert result.boundaries["front"]["flux_sd"].values == pytest.approx(2000, rel=0.06)
+
+
 def test_the_running_regression_is_the_least_squares_fit():
     random = np.random.default_rng(0)
     design = np.column_stack([np.ones(30), random.standard_normal((30, 2))])
@@ -121,3 +147,20 @@ def test_a_repeat_that_did_not_converge_is_a_doubt(kind, converged):
     propagation = kind(Repeat.of(prepared(given), Reuse()), lambda _: Sample({FLUX: np.ones(1)}, converged))
     list(propagation.effects())
     assert [isinstance(warning, Doubt) for warning in propagation.warnings] == ([] if converged else [True])
+
+
+def test_a_repeat_that_cannot_be_solved_names_the_input():
+    def fail(_):
+        raise f.ComputationError("the wall has melted.")
+
+    repeat = Repeat.of(prepared(replace(on_half_space("constant"), materials=UNSURE)), Reuse())
+    with pytest.raises(f.ComputationError, match=r"materials.steel.conductivity moved by its sd: the wall has melted"):
+        list(Linear(repeat, fail).effects())
+
+
+def test_one_lost_draw_in_a_hundred_is_told_but_is_no_doubt():
+    repeat = Repeat.of(prepared(replace(on_half_space("constant"), uncertainty=f.Uncertainty(draws=100))), Reuse())
+    numbers = iter(range(100))
+    with f.workers(1):
+        (warning,) = MonteCarlo(repeat, lambda _: Sample({FLUX: np.ones(1)}, next(numbers) > 0)).warnings
+    assert "1 of 100" in warning and not isinstance(warning, Doubt)
