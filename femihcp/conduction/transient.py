@@ -1,6 +1,6 @@
 """The linear response of a record to loads that vary in time, and its adjoint, by the forward model's own scheme."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -37,7 +37,7 @@ class TransientSensitivity:
         self._pencil = Pencil(mass[free][:, free], stiffness[free][:, free], model.work)
         self._spread, self._reader, self._steps = spread[free], reader[:, free], GAMMA * rounded_steps(times)
 
-    def march(self, inputs: Array) -> Iterator[Array]:
+    def march(self, inputs: Iterable[Array]) -> Iterator[Array]:
         """The readings at each time."""
 
         def stage(step: float, before: Array, after: Array, stored: Array, share: float) -> tuple[Array, Array]:
@@ -45,10 +45,11 @@ class TransientSensitivity:
             state = self._pencil.solver(step)(stored + step * load)
             return state, self._pencil.mass @ state
 
-        before = self._spread @ inputs[0]
+        later = iter(inputs)
+        before = self._spread @ next(later)
         energy = np.zeros_like(before)
         yield self._reader @ energy
-        for step, given in zip(self._steps, inputs[1:], strict=True):
+        for step, given in zip(self._steps, later, strict=True):
             after = self._spread @ given
             state, energy = sdirk_step(energy, partial(stage, step, before, after))
             before = after

@@ -95,7 +95,7 @@ def test_an_h_movie_on_a_curved_body_with_varying_properties():
 
 def test_a_face_seen_in_part_over_several_windows_with_a_buried_thermocouple(monkeypatch):
     monkeypatch.setattr(adjoint, "WINDOW", 40)
-    monkeypatch.setattr(adjoint, "_OVERLAP", 12)
+    monkeypatch.setattr(adjoint, "OVERLAP", 12)
     buried = f.Sensor(name="buried", position=(0.011, 5e-4), times=np.linspace(0, 2, 90), noise=f.Noise(0.02))
     filled = with_readings(
         problem(

@@ -10,10 +10,13 @@ from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Laws
 from femihcp.conduction.stepping import State, Stepper, merge_times
+from femihcp.instruments.observations import Observation
+from femihcp.instruments.response import Blur, lag
 from femihcp.inverse.experiment import nearest_times
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, PlaneWall
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
+from femihcp.problem.measurements import blur_of, time_constant_of
 from femihcp.problem.quantities import Series, evaluate
 
 
@@ -57,10 +60,12 @@ def replay(
     """The boundary's nodal temperatures under these laws, and the heat that flows into its nodes where they are
     imposed.
 
-    A reduction gets the readings that it lacks, and the energy balance. `name` is that of its checkpoint.
+    The solution `into` gets the readings that it lacks, and the energy balance. `name` is that of its checkpoint.
     """
-    experiment, model = problem.experiment, problem.model
-    face, law = model.space.face(problem.boundary), laws[problem.boundary]
+    experiment = problem.experiment
+    model = problem.model
+    face = model.space.face(problem.boundary)
+    law = laws[problem.boundary]
     observations = [item for item in experiment.observations if into and item.path not in into.fitted]
     readers = [model.probe(experiment.places(item, experiment.nominal)).matrix for item in observations]
     walls, reactions = np.empty((2, len(problem.times), len(face.nodes)))
@@ -70,23 +75,26 @@ def replay(
     records |= {f"readings-{number}": reading for number, reading in enumerate(readings)}
     done, resume = _restored(name, records)
     for index, (state, loads) in islice(enumerate(states(model, laws, problem.times, one_step, resume)), done, None):
-        walls[index], reactions[index] = state.temperature[face.nodes], state.reaction[face.nodes]
+        walls[index] = state.temperature[face.nodes]
+        reactions[index] = state.reaction[face.nodes]
         own = (
             reactions[index].sum()
             if law.flux is None
             else face.patch.weights @ evaluate(law.flux, {**face.variables, "t": state.time})
         )
-        flows[index], energies[index] = inflow(state, loads) - own, state.energy.sum()
+        flows[index] = inflow(state, loads) - own
+        energies[index] = state.energy.sum()
         for reading, reader in zip(readings, readers, strict=True):
             reading[index] = reader @ state.temperature
         if index + 1 < len(problem.times):
             checkpoints.keep(name, **vars(state), **{key: record[: index + 1] for key, record in records.items()})
     if into is not None:
         into.fitted |= {
-            item.path: at_times(problem.times, found, item.times)
-            for item, found in zip(observations, readings, strict=True)
+            item.path: _as_read(item, problem.times, found) for item, found in zip(observations, readings, strict=True)
         }
-        into.elsewhere, into.stored, into.final = flows, energies - energies[0], state.temperature
+        into.elsewhere = flows
+        into.stored = energies - energies[0]
+        into.final = state.temperature
     return walls, reactions
 
 
@@ -101,8 +109,9 @@ def _restored(name: str, records: dict[str, Array]) -> tuple[int, State | None]:
     return done, State(time=time, **kept)
 
 
-def at_times(clock: Array, values: Array, times: Array) -> Array:
-    """A sensor has its own clock, and is read between frames along a straight line."""
-    if len(merge_times(clock, times)) == len(clock):
-        return values[nearest_times(clock, times)]
-    return np.column_stack([np.interp(times, clock, column) for column in values.T])
+def _as_read(item: Observation, clock: Array, temperatures: Array) -> Array:
+    """Through the instrument's lag or lens. A sensor has its own times, and is read between frames along a line."""
+    values = Blur(item.layout, blur_of(item.source)).apply(lag(clock, temperatures, time_constant_of(item.source)))
+    if len(merge_times(clock, item.times)) == len(clock):
+        return values[nearest_times(clock, item.times)]
+    return np.column_stack([np.interp(item.times, clock, column) for column in values.T])

@@ -4,18 +4,22 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
-import numpy as np
+from scipy import sparse
 
+from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.movies import adjoint, imposed, separable
 from femihcp.inverse.movies.pointwise import pointwise
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
-from femihcp.inverse.movies.steady import steady_maps
+from femihcp.inverse.movies.steady import SteadyTuning, steady_maps
 from femihcp.inverse.solution import Reuse, Solution, Tuning
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
 from femihcp.problem.limits import require_memory
 from femihcp.problem.methods import Conduction, Method
+
+#: A route on a mesh holds about ten copies of the readings, in double precision.
+_BYTES_PER_READING = 80.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,7 @@ def route_of(problem: MovieProblem, method: Method) -> str:
     if not isinstance(method, Conduction):
         return "pointwise"
     if method.route == "auto":
-        return "separable" if separable.applies(problem) else "seen" if imposed.applies(problem) else "adjoint"
+        return "separable" if separable.applies(problem) else "imposed" if imposed.applies(problem) else "adjoint"
     return method.route
 
 
@@ -44,45 +48,49 @@ def reduce_movie(problem: MovieProblem, method: Method, with_temperatures: bool 
     elif route == "separable":
         solution = separable.separable(problem, with_temperatures, own)
     else:
-        values = sum(item.values.size for item in problem.maps)
-        require_memory(
-            80.0 * values, f"{values:.3g} readings on a mesh", "Bin the pixels, or narrow start and end.", "maps"
-        )
-        limit = method.max_iterations if isinstance(method, Conduction) else 0
-        solution = imposed.seen(problem, own) if route == "seen" else adjoint.hidden(problem, limit, own)
+        assert isinstance(method, Conduction)
+        values = sum(item.record.size for item in problem.maps)
+        remedy = "Bin the pixels, or narrow start and end."
+        require_memory(_BYTES_PER_READING * values, f"{values:.3g} readings on a mesh", remedy, "maps")
+        if route == "imposed":
+            solution = imposed.imposed(problem, own)
+        else:
+            solution = adjoint.adjoint(problem, method.max_iterations, own)
         _to_points(problem, solution)
-    found: Any = solution.tuning
-    if isinstance(found, dict):
-        (found,) = found.values()
-    solution.tuning = MovieTuning(route, found)  # type: ignore[assignment]
+    solution.tuning = MovieTuning(route, solution.tuning)
     return solution
 
 
-def _to_points(problem: MovieProblem, reduction: MovieSolution) -> None:
-    nodal, model = reduction.at_nodes, problem.model
-    assert nodal is not None
-    sampler = model.probe(problem.station).matrix[:, model.space.face(problem.boundary).nodes]
-    sd, wall = (None if part is None else np.abs(part @ sampler.T) for part in (nodal.sd, nodal.wall))
-    reduction.at_points = SurfaceFields(nodal.flux @ sampler.T, sd, wall)
-    if reduction.seen is not None:
-        reduction.seen_nodes, reduction.seen = reduction.seen, (sampler @ reduction.seen > 0.5).astype(float)
+def _to_points(problem: MovieProblem, solution: MovieSolution) -> None:
+    nodal = solution.at_nodes
+    assert nodal is not None and nodal.wall is not None
+    sampler = problem.model.probe(problem.station).matrix[:, problem.model.space.face(problem.boundary).nodes]
+    # Quadratic shape functions are negative in places, so a standard deviation is averaged without those.
+    positive = sampler.maximum(0)
+    positive = sparse.diags_array(1 / positive.sum(axis=1)) @ positive
+    sd = None if nodal.sd is None else nodal.sd @ positive.T
+    solution.at_points = SurfaceFields(nodal.flux @ sampler.T, sd, nodal.wall @ sampler.T)
+    if solution.seen is not None:
+        solution.seen_nodes = solution.seen
+        solution.seen = (sampler @ solution.seen > 0.5).astype(float)
 
 
 def maps_from_movie(experiment: Experiment, method: Method) -> Solution:
     problem = MovieProblem(experiment)
-    reduction, repeats = reduce_movie(problem, method), count()
+    # The maps' band comes from repeats, so the movie needs none of its own.
+    kept = experiment.reuse.tuning_as(SteadyTuning)
+    movie = reduce_movie(_repeat(experiment, experiment.observations, kept.movie if kept else None), method)
+    repeats = count()
 
-    def again(readings: list[Array]) -> SurfaceFields:
-        observations = [
-            replace(
-                item,
-                record=np.vstack([item.record[: item.first], values]),
-            )
-            for item, values in zip(experiment.observations, readings, strict=True)
-        ]
+    def again(records: list[Array]) -> MovieSolution:
+        observations = [replace(item, record=own) for item, own in zip(experiment.observations, records, strict=True)]
         with checkpoints.scope(f"repeat-{next(repeats)}"):
-            repeat = experiment.with_observations(observations)
-            repeat.reuse = Reuse(tuning=reduction.tuning, band=False)  # type: ignore[arg-type]
-            return reduce_movie(MovieProblem(repeat), method).at_points
+            return reduce_movie(_repeat(experiment, observations, movie.tuning), method)
 
-    return steady_maps(problem, reduction, again)
+    return steady_maps(problem, movie, again, kept)
+
+
+def _repeat(experiment: Experiment, observations: list[Observation], tuning: Tuning | None) -> MovieProblem:
+    other = experiment.with_observations(observations)
+    other.reuse = Reuse(tuning=tuning, band=False)
+    return MovieProblem(other)

@@ -1,10 +1,12 @@
-"""Steady maps from a movie: at each point, the boundary law fitted to the net flux and wall
-temperature of every frame.
+"""Steady maps from a movie: the boundary law fitted to the reduced movie, less the reduction's bias, with a band.
+
+The band has four parts: the noise that differs among the points, the noise that they share, the last step of the
+correction for bias, and the conduction model's own error.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,147 +14,173 @@ from scipy.spatial import KDTree
 from femihcp.conduction.loads import SurfaceField
 from femihcp.conduction.model import Work
 from femihcp.conduction.solvers import factorize
-from femihcp.inverse.experiment import boundary_and_key
-from femihcp.inverse.movies.coverage import surface_named
-from femihcp.inverse.movies.plate_filter import PlateFilter
-from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
-from femihcp.inverse.solution import PointField, Solution
-from femihcp.problem import boundaries
+from femihcp.instruments.mode_noise import noise_of_modes
+from femihcp.instruments.observations import Observation
+from femihcp.inverse.movies.coverage import local_mean, surface_named
+from femihcp.inverse.movies.frame_fit import bridged
+from femihcp.inverse.movies.law_fit import LawEstimate, LawFit
+from femihcp.inverse.movies.problem import MovieProblem, MovieSolution
+from femihcp.inverse.solution import PointField, Solution, Tuning
 from femihcp.problem.arrays import Array, Flags
-from femihcp.problem.frames import variables_at
+from femihcp.problem.verdict import Doubt
 
-_POINTS_AT_ONCE = 4000
 #: Two unknowns count as separated where the standard deviation of each is below this share of its size.
 _SEPARATED = 0.2
-#: The share of a bias that is taken to remain after it is subtracted.
-_BIAS_LEFT = 0.2
+#: The median of a squared standard normal.
+_MEDIAN_SQUARE = 0.455
+#: A picture of more points than this shows its noise in one repeat. A smaller one gets more, where they are cheap.
+_MANY_POINTS, _REPEATS = 5000, 8
+#: So many readings give the mean of each frame, and so many samples of its noise give their effect to 5%.
+_MEAN_READINGS, _SHARED_SAMPLES = 4_000_000, 200
+#: On the way to the nodes, bending is resisted over this share of an element and slope over the second. That only
+#: keeps nodes without points from ringing.
+_BENDING_LENGTH, _SLOPE_LENGTH = 0.2, 0.02
+
+#: Reduces other records (times, points), one for each observation, with the same tuning.
+Again = Callable[[list[Array]], MovieSolution]
 
 
-class LawFit:
-    """The fit is made on the temperatures that the fluxes would give a plane wall, since their noise is about white."""
+@dataclass(frozen=True, eq=False)
+class SteadyTuning(Tuning):
+    """That of the `movie`, and the points at which the unknowns are `separated`."""
 
-    def __init__(self, problem: MovieProblem) -> None:
-        self.problem, self.keys = problem, [boundary_and_key(path)[1] for path in problem.experiment.unknowns]
-        self.law = problem.experiment.nominal.boundaries[problem.boundary]
-        self.filter = PlateFilter(
-            problem.plate().wall.system(0.0), problem.times, np.ones(len(problem.times), dtype=bool), 1.0
-        )
-        self.both = set(self.keys) == {"h", "fluid_temperature"}
-
-    def __call__(self, footage: SurfaceFields) -> tuple[Array, Array]:
-        """The unknowns (keys, points), and their variances for a unit of white noise."""
-        count = footage.flux.shape[1]
-        parts = [
-            self._part(footage, slice(first, first + _POINTS_AT_ONCE)) for first in range(0, count, _POINTS_AT_ONCE)
-        ]
-        return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
-
-    def _part(self, footage: SurfaceFields, columns: slice) -> tuple[Array, Array]:
-        assert footage.wall is not None
-        wall, flux = (np.array(part[:, columns], dtype=float) for part in (footage.wall, footage.flux))
-        dead = np.isnan(flux + wall).any(axis=0)
-        wall[:, dead], flux[:, dead] = 300.0, 0.0
-        body = self.problem.experiment.nominal.body
-        variables = {
-            **variables_at(body, self.problem.station.points[columns]),
-            "t": self.problem.times[:, None],
-            "T": wall,
-        }
-        zeros: dict[str, Any] = dict.fromkeys(self.keys, 0.0)
-        # h (Te − Tw) is linear in h and in h (Te − T0).
-        gains = (
-            [wall[0] - wall, 1 + 0 * wall]
-            if self.both
-            else [boundaries.gain(self.law, key, variables) for key in self.keys]
-        )
-        design = np.stack([self.filter.respond(gain) for gain in gains], axis=2).transpose(1, 0, 2)
-        target = self.filter.respond(flux - boundaries.net_flux(replace(self.law, **zeros), variables)).T
-        sizes = np.maximum(np.linalg.norm(design, axis=1, keepdims=True), 1e-150)
-        normal = (design / sizes).transpose(0, 2, 1) @ (design / sizes) + 1e-13 * np.eye(len(gains))
-        covariance = np.linalg.inv(normal) / (sizes * sizes.transpose(0, 2, 1))
-        found = np.einsum("pij,ptj,pt->ip", covariance, design, target, optimize=True)
-        variances = np.einsum("pii->ip", covariance).copy()
-        if self.both:
-            h = np.where(found[0] == 0, np.nan, found[0])
-            slopes = np.array([-found[1] / h**2, 1 / h])
-            found[1], variances[1] = wall[0] + found[1] / h, np.einsum("ip,pij,jp->p", slopes, covariance, slopes)
-            order = [("h", "fluid_temperature").index(key) for key in self.keys]
-            found, variances = found[order], variances[order]
-        return np.where(dead, np.nan, found), np.where(dead, np.nan, variances)
-
-
-#: Reduces other readings (times, points), one array for each observation, with the same tuning.
-Again = Callable[[list[Array]], SurfaceFields]
+    movie: Tuning
+    separated: Flags
 
 
 class _ToNodes:
-    """Least squares from values at the results' points to the boundary's nodes."""
+    """Least squares from values at the `valid` ones of the results' points to the boundary's nodes."""
 
     def __init__(self, problem: MovieProblem, valid: Flags) -> None:
-        surface, self._valid = surface_named(problem, problem.boundary), np.flatnonzero(valid)
+        surface = self.surface = surface_named(problem, problem.boundary)
         self.sampler = problem.model.probe(problem.station).matrix[:, problem.model.space.face(problem.boundary).nodes]
-        reader, length = self.sampler[self._valid], 0.2 * surface.element_size
-        smoothing = length**4 * (surface.bending.T @ surface.bending) + 1e-2 * length**2 * surface.laplacian
+        self._valid = np.flatnonzero(valid)
+        reader = self.sampler[self._valid]
+        smoothing = (_BENDING_LENGTH * surface.element_size) ** 4 * (surface.bending.T @ surface.bending)
+        smoothing += (_SLOPE_LENGTH * surface.element_size) ** 2 * surface.laplacian
         self._solve = factorize(reader.T @ reader + len(self._valid) / surface.areas.sum() * smoothing, Work())
 
     def __call__(self, values: Array) -> Array:
         return self._solve(values[self._valid] @ self.sampler[self._valid])
 
 
-def _noise_sd(problem: MovieProblem, fit: LawFit, values: Array, shape: Array, again: Again, repeats: int) -> Array:
-    """The fit's own variances give the shape of the band, and repeats with fresh noise its scale."""
-    random, squares = np.random.default_rng([problem.experiment.problem.seed, 1]), []
+class _Refit:
+    """The whole estimate again, from other records. What goes wrong in a repeat is told in the `solution`."""
+
+    def __init__(self, fit: LawFit, again: Again, solution: Solution) -> None:
+        self.fit = fit
+        self.problem = fit.problem
+        self._again = again
+        self._solution = solution
+
+    def __call__(self, records: list[Array]) -> Array:
+        movie = self._again(records)
+        self._solution.converged &= movie.converged
+        told = self._solution.warnings
+        told += [warning for warning in movie.warnings if isinstance(warning, Doubt) and warning not in told]
+        return self.fit(movie.at_points).values
+
+
+def _shared_errors(fit: LawFit, random: np.random.Generator) -> Array:
+    """Samples (present times, k) of the noise in the mean of a frame, such as flicker, less its offset."""
+    problem, lead = fit.problem, fit.problem.lead
+    every = slice(None, None, 1 + lead.record.size // _MEAN_READINGS)
+    rises = lead.record[:, every] - lead.initial[every]
+    pictures = bridged(lead.record_times, rises[:, np.isfinite(rises).any(axis=0)], problem.clock)[0]
+    root = math.sqrt(len(lead.initial))
+    uniform_mode = np.where(fit.present, root * pictures.mean(axis=1), np.nan)[:, None]
+    noise = noise_of_modes(lead, problem.clock, uniform_mode, coherent=True)
+    times = problem.clock[fit.present]
+    errors = noise.colour(times, random.standard_normal((len(times), _SHARED_SAMPLES))) / root
+    if noise.offset:
+        errors -= errors[: max(1, np.count_nonzero(times <= lead.start))].mean(axis=0)
+    return errors
+
+
+def _with_fresh_noise(item: Observation, problem: MovieProblem, random: np.random.Generator) -> Array:
+    """The lead map's lacks the mean of each frame: one repeat would be a single sample of that."""
+    if not item.fit:
+        return item.record
+    errors = item.noise_sample(random)
+    if item is problem.lead:
+        errors -= errors.mean(axis=1, keepdims=True)
+    return item.record + errors
+
+
+def _noise_variance(refit: _Refit, found: LawEstimate, repeats: int, random: np.random.Generator) -> Array:
+    """The fit's own variances give its shape, and repeats show how far the reduction's smoothing lowers it."""
+    problem = refit.problem
+    squares = []
     for _ in range(repeats):
-        observations = problem.experiment.observations
-        noisy = [
-            item.values + problem.noise(item) * random.standard_normal(item.values.shape, dtype=np.float32)
-            for item in observations
-        ]
-        squares.append((fit(again(noisy))[0] - values) ** 2 / shape)
-    # The median is not upset by points where the unknowns cannot be separated; 0.455 is that of a squared normal.
-    return np.sqrt(shape * np.nanmedian(squares, axis=(0, 2))[:, None] / 0.455)
+        values = refit([_with_fresh_noise(item, problem, random) for item in problem.experiment.observations])
+        squares.append((values - found.values) ** 2 / found.variances)
+    # The median is not upset by points where the unknowns cannot be separated.
+    return found.variances * np.nanmedian(squares, axis=(0, 2))[:, None] / _MEDIAN_SQUARE + found.by_errors
 
 
-def _bias(problem: MovieProblem, fit: LawFit, values: Array, to_nodes: _ToNodes, again: Again) -> Array:
-    """What the same reduction gets wrong on a movie simulated from these maps, chiefly in the first frames."""
-    experiment, nodal = problem.experiment, [to_nodes(value) for value in values]
-    simulated = experiment.predict(
-        dict(zip(experiment.unknowns, map(SurfaceField, nodal), strict=True)), experiment.observations
-    )
-    readings = [
-        np.where(item.valid, found, np.nan) for item, found in zip(experiment.observations, simulated, strict=True)
-    ]
-    return fit(again(readings))[0] - np.array([to_nodes.sampler @ part for part in nodal])
+def _bias(refit: _Refit, values: Array, to_nodes: _ToNodes) -> Array:
+    """What the same estimate gets wrong on a movie simulated from these maps, chiefly through its first frames."""
+    experiment = refit.problem.experiment
+    nodal = [to_nodes(value) for value in values]
+    laws = dict(zip(experiment.unknowns, map(SurfaceField, nodal), strict=True))
+    pairs = zip(experiment.observations, experiment.predict_records(laws, experiment.observations), strict=True)
+    records = [np.where(np.isfinite(item.record), simulated, np.nan) for item, simulated in pairs]
+    return refit(records) - np.array([to_nodes.sampler @ part for part in nodal])
 
 
-def steady_maps(problem: MovieProblem, reduction: MovieSolution, again: Again) -> Solution:
+def _corrected(refit: _Refit, values: Array, separated: Flags, to_nodes: _ToNodes) -> tuple[Array, Array]:
+    """Two steps of defect correction,  θ ← values − bias(θ),  and the local mean square of the second.
+
+    That step bounds the bias that is left, where each step at least halves it.
+    """
+    first = np.where(separated, _bias(refit, values, to_nodes), 0.0)
+    second = np.where(separated, _bias(refit, values - first, to_nodes), 0.0)
+    squares = local_mean(np.array([to_nodes(step) for step in second - first]) ** 2, to_nodes.surface, 1.0)
+    nearest = KDTree(to_nodes.surface.points).query(refit.problem.station.points)[1]
+    return values - second, squares[:, nearest]
+
+
+def _separated(fit: LawFit, values: Array, variances: Array) -> Flags:
+    sizes = np.abs(values - np.outer([key == "fluid_temperature" for key in fit.keys], fit.problem.lead.initial))
+    apart = (np.sqrt(variances) < _SEPARATED * sizes).all(axis=0) | (len(values) == 1)
+    return np.asarray(np.isfinite(values).all(axis=0) & apart)
+
+
+def steady_maps(
+    problem: MovieProblem, movie: MovieSolution, again: Again, tuning: SteadyTuning | None = None
+) -> Solution:
+    experiment = problem.experiment
+    solution = Solution({}, {}, movie.converged, movie.iterations, movie.noise, warnings=list(movie.warnings))
+    solution.details = {**movie.details, "route": movie.route}
     fit = LawFit(problem)
-    values, shape = fit(reduction.at_points)
-    sds = _noise_sd(problem, fit, values, shape, again, 1 if reduction.at_nodes or values.shape[1] > 5000 else 8)
-    solution = Solution({}, {}, reduction.converged, reduction.iterations, warnings=reduction.warnings)
-    solution.details = {**reduction.details, "route": reduction.route}
+    refit = _Refit(fit, again, solution)
+    random = np.random.default_rng([experiment.problem.seed, 1])
+    found = fit(movie.at_points, _shared_errors(fit, random) if experiment.reuse.band else None)
+    values, variances = found.values, found.variances
+    if experiment.reuse.band:
+        repeats = 1 if movie.at_nodes or values.shape[1] > _MANY_POINTS else _REPEATS
+        variances = _noise_variance(refit, found, repeats, random)
     valid = np.asarray(np.isfinite(values).all(axis=0))
-    drives = np.abs(values - np.outer([key == "fluid_temperature" for key in fit.keys], problem.lead.initial))
-    separated = valid & ((sds < _SEPARATED * drives).all(axis=0) | (len(values) == 1))
+    separated = _separated(fit, values, variances)
+    if tuning and tuning.separated.shape == valid.shape:
+        separated = tuning.separated & valid
+    solution.tuning = SteadyTuning(movie.tuning, separated)
     to_nodes = _ToNodes(problem, separated if separated.any() else valid)
-    if reduction.route != "one-dimensional" and separated.any():
-        bias = np.where(separated, _bias(problem, fit, values, to_nodes, again), 0.0)
-        values, sds = (
-            values - bias,
-            np.sqrt(sds**2 + (_BIAS_LEFT * bias) ** 2 + (3 * problem.model.accuracy * drives) ** 2),
-        )
-
-    def field(at_points: Array) -> PointField:
-        return PointField(to_nodes(at_points), at_points, problem.lead.layout.points)
-
-    for path, value, sd in zip(problem.experiment.unknowns, values, sds, strict=True):
-        solution.values[path], solution.sd[path] = field(value), field(sd)
+    if movie.route != "one-dimensional" and separated.any():
+        values, left = _corrected(refit, values, separated, to_nodes)
+        variances = variances + left
+    sds = np.sqrt(variances + (problem.model.accuracy * found.by_rise) ** 2)
+    points = problem.lead.layout.points
+    # A fit could go below zero between the points, so each node takes its nearest point's sd and flag.
+    nearest = np.flatnonzero(valid)[KDTree(problem.station.points[valid]).query(to_nodes.surface.points)[1]]
+    for path, value, sd in zip(experiment.unknowns, values, sds, strict=True):
+        solution.values[path] = PointField(to_nodes(value), value, points)
+        if experiment.reuse.band:
+            solution.sd[path] = PointField(sd[nearest], sd, points)
         if len(values) > 1:
-            nearest = KDTree(problem.station.points).query(surface_named(problem, problem.boundary).points)[1]
-            flags = separated.astype(float)
-            solution.extras[path, "determined"] = PointField(flags[nearest], flags, problem.lead.layout.points)
-        if reduction.seen_nodes is not None:
-            solution.extras[path, "seen"] = SurfaceField(reduction.seen_nodes)
+            solution.extras[path, "determined"] = PointField(1.0 * separated[nearest], 1.0 * separated, points)
+        if movie.seen_nodes is not None:
+            solution.extras[path, "seen"] = SurfaceField(movie.seen_nodes)
     if (share := 1 - separated[valid].mean()) > 0:
         solution.warnings.append(
             f"At {share:.1%} of the points {' and '.join(fit.keys)} cannot be told apart, as the wall warms too little "

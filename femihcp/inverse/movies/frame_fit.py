@@ -1,0 +1,189 @@
+"""Each frame of a movie as a smooth field on the nodes of the filmed boundary.
+
+    minimise  Σ ‖(readings − read(u))/sd‖² + weight × (‖bending u‖² + ‖∇u‖²/reach²)
+
+The second term acts only where part of the boundary is unseen. There the field keeps its slope for the reach, and then
+levels off.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from femihcp.conduction.model import Work
+from femihcp.conduction.solvers import Solve, factorize
+from femihcp.instruments.observations import Observation
+from femihcp.instruments.response import Blur
+from femihcp.inverse.evidence import maximise_evidence
+from femihcp.inverse.experiment import nearest_times
+from femihcp.inverse.movies.coverage import seen_nodes, surface_named
+from femihcp.inverse.movies.problem import MovieProblem, map_of
+from femihcp.inverse.posterior import Evidence
+from femihcp.problem.arrays import Array, Flags, Indices, Sparse
+from femihcp.problem.measurements import blur_of
+from femihcp.problem.verdict import Doubt
+
+#: The weight is fitted to so many frames, with so many random probes for the trace, to this tolerance in its logarithm.
+_TUNING_FRAMES, _PROBES, _TOLERANCE = 6, 4, 0.4
+#: The weakest smoothing acts over this share of an element, which only keeps nodes without readings from ringing.
+#: The strongest acts over 300 times that length, and the search starts at about half an element.
+_LEAST_LENGTH, _STRONGEST, _FIRST = 0.2, 1e10, 30.0
+#: The reach in heating depths: one guess on each side of 1, the depth over which conduction itself levels a slope.
+REACH, SECOND_REACH = 1.5, 0.3
+#: Undoing a lens's blur takes conjugate gradients. They run until the error is far below any camera's noise.
+_DEBLURRED, _MOST_STEPS = 1e-7, 300
+
+
+class Camera:
+    """From rises (k, nodes) at the mesh's `nodes` to those of a map's `alive` points, through its lens; and back."""
+
+    def __init__(self, problem: MovieProblem, item: Observation, nodes: Indices) -> None:
+        experiment = problem.experiment
+        self.item = item
+        self.alive = np.flatnonzero(item.valid.any(axis=0))
+        self.lens = Blur(item.layout, blur_of(item.source))
+        self._probe = problem.model.probe(experiment.places(item, experiment.nominal)).matrix[:, nodes]
+        #: As `read`, but for the lens.
+        self.sharp: Sparse = self._probe[self.alive]
+
+    def read(self, rises: Array) -> Array:
+        if not self.lens.blur:
+            return rises @ self.sharp.T
+        return self.lens.apply(rises @ self._probe.T)[:, self.alive]
+
+    def transpose(self, weights: Array) -> Array:
+        if not self.lens.blur:
+            return weights @ self.sharp
+        whole = np.zeros((len(weights), self._probe.shape[0]))
+        whole[:, self.alive] = weights
+        return self.lens.transpose(whole) @ self._probe
+
+    def measured(self) -> Array:
+        """The rises (times of the record, alive points), with NaN for missing readings."""
+        return self.item.record[:, self.alive] - self.lens.apply(self.item.initial)[self.alive]
+
+    def offsets(self) -> Array:
+        """What each alive point reads in the baseline, where the noise has offsets."""
+        item = self.item
+        return np.nan_to_num(item.baseline_offsets()[self.alive]) * bool(item.noise.offset and item.quiet)
+
+
+def bridged(times: Array, rises: Array, clock: Array) -> tuple[Array, Flags]:
+    """Rises (times, k) on a clock, on straight lines through their gaps; and which of its times have a frame."""
+    read = ~np.isnan(rises).all(axis=1)
+    times = times[read]
+    rises = rises[read]
+    for column in np.flatnonzero(np.isnan(rises).any(axis=0)):
+        valid = np.isfinite(rises[:, column])
+        rises[:, column] = np.interp(times, times[valid], rises[valid, column])
+    places = np.interp(clock, times, np.arange(len(times)))
+    found = rises[places.astype(int)]
+    for row in np.flatnonzero(places % 1):
+        found[row] += places[row] % 1 * (rises[int(places[row]) + 1] - found[row])
+    present = np.zeros(len(clock), dtype=bool)
+    present[nearest_times(clock, times[times >= clock[0]])] = True
+    return found, present
+
+
+class FrameFit:
+    """For the maps of one boundary. The `clock` is the problem's times after the first map's baseline.
+
+    With no `weight`, it takes the one that maximises the evidence.
+    """
+
+    def __init__(self, problem: MovieProblem, maps: list[Observation], weight: float | None = None) -> None:
+        name = map_of(maps[0]).boundary
+        self.surface = surface_named(problem, name)
+        self.nodes = problem.model.space.face(name).nodes
+        self.seen = seen_nodes(problem, name, self.surface)
+        self.clock = np.concatenate([maps[0].record_times[: maps[0].first], problem.times])
+        self.cameras = [Camera(problem, item, self.nodes) for item in maps]
+        self.sds = [problem.noise_of(item).absolute for item in maps]
+        tables = [bridged(camera.item.record_times, camera.measured(), self.clock) for camera in self.cameras]
+        self._readings = [table for table, _ in tables]
+        self.present: Flags = np.any([present for _, present in tables], axis=0)
+        sharp = sparse.vstack([camera.sharp / sd for camera, sd in self._weighted()], format="csr")
+        self._normal = sharp.T @ sharp
+        fastest = max(diffusivity for _, diffusivity in problem.experiment.sizing.diffusivities)
+        self._depth = max(math.sqrt(fastest * (problem.times[-1] - problem.times[0])), self.surface.element_size)
+        #: Σ 1/sd² for each unit of the surface that is seen.
+        self.density = float(self._normal.sum() / (self.surface.areas @ self.seen))
+        self.warnings: list[str] = []
+        self._solvers: dict[tuple[float, float], Solve] = {}
+        self.weight = weight or self._best_weight(len(self.clock) - len(problem.times))
+
+    def _weighted(self) -> "zip[tuple[Camera, float]]":
+        return zip(self.cameras, self.sds, strict=True)
+
+    def _gathered(self, pictures: list[Array]) -> Array:
+        """The right-hand sides (nodes, k) for each map's pictures (k, alive points)."""
+        parts = [camera.transpose(own) / sd**2 for (camera, sd), own in zip(self._weighted(), pictures, strict=True)]
+        return sum(parts[1:], parts[0]).T
+
+    def _penalty(self, reach: float) -> Sparse:
+        bending = self.surface.bending.T @ self.surface.bending
+        return bending if self.seen.all() else bending + self.surface.laplacian / (reach * self._depth) ** 2
+
+    def _solve(self, right: Array, weight: float, reach: float = REACH) -> Array:
+        """(nodes, k) → (k, nodes)."""
+        penalty = weight * self._penalty(reach)
+        if (weight, reach) not in self._solvers:
+            self._solvers = {(weight, reach): factorize(self._normal + penalty, Work())}
+        solve = self._solvers[weight, reach]
+        if not any(camera.lens.blur for camera in self.cameras):
+            return solve(right).T
+
+        def hessian(vector: Array) -> Array:
+            fields = vector.reshape(right.shape)
+            return (self._gathered([camera.read(fields.T) for camera in self.cameras]) + penalty @ fields).ravel()
+
+        operator = LinearOperator((right.size,) * 2, hessian, dtype=float)
+        sharp = LinearOperator(operator.shape, lambda vector: solve(vector.reshape(right.shape)).ravel(), dtype=float)
+        found, failed = cg(operator, right.ravel(), rtol=_DEBLURRED, maxiter=_MOST_STEPS, M=sharp)
+        if failed:
+            self._doubt("Undoing the lens's blur did not converge.", "Bin the pixels, or set a larger mesh.size.")
+        return found.reshape(right.shape).T
+
+    def _doubt(self, reason: str, remedy: str) -> None:
+        if (doubt := Doubt(reason, remedy)) not in self.warnings:
+            self.warnings.append(doubt)
+
+    def _best_weight(self, baseline: int) -> float:
+        """Where frames scatter about the fit by more than their noise, they are smoothed to that scatter."""
+        rows = baseline + np.flatnonzero(self.present[baseline:])
+        rows = rows[::-1][:: max(1, len(rows) // _TUNING_FRAMES)]
+        frames = [table[rows] - camera.offsets() for camera, table in zip(self.cameras, self._readings, strict=True)]
+        random = np.random.default_rng(0)
+        probes = self._gathered([random.choice([-sd, sd], (_PROBES, len(one.alive))) for one, sd in self._weighted()])
+        right = np.hstack([probes, self._gathered(frames)])
+        count = sum(len(camera.alive) for camera in self.cameras)
+
+        def evidence_at(weights: Array) -> Evidence:
+            probed, fields = np.split(self._solve(right, float(weights[0])), [_PROBES])
+            determined = np.sum(probed * probes.T) / _PROBES
+            pairs = zip(self._weighted(), frames, strict=True)
+            misfit = sum(np.sum((own - camera.read(fields)) ** 2) / sd**2 for (camera, sd), own in pairs) / len(rows)
+            scatter = max(misfit / max(count - determined, 1.0), 1.0)
+            roughness = np.sum((self.surface.bending @ fields.T) ** 2) / len(rows)
+            # A uniform field has no penalty, and is not counted.
+            return Evidence(np.array([determined - 1]), weights * roughness / scatter)
+
+        least = np.array([self.density * (_LEAST_LENGTH * self.surface.element_size) ** 4])
+        found = maximise_evidence(evidence_at, _FIRST * least, least, _STRONGEST * least, _TOLERANCE)
+        if not found.settled:
+            self._doubt("The search for the smoothing in space did not settle.", "State the noise.")
+        return float(found.values[0])
+
+    def rises(self, reach: float = REACH) -> Array:
+        """(times of the clock, nodes)."""
+        return self.fields_of(self._readings, reach)
+
+    def fields_of(self, pictures: list[Array], reach: float = REACH) -> Array:
+        """The same fit (k, nodes) to other pictures (k, alive points) of each map."""
+        return self._solve(self._gathered(pictures), self.weight, reach)
+
+    def smoothed_away(self, fields: Array) -> Array:
+        """What the fit would lose of these fields (k, nodes), if they were filmed without noise."""
+        return self._solve(self.weight * (self._penalty(REACH) @ fields.T), self.weight)
