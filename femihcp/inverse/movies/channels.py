@@ -144,7 +144,9 @@ class MapChannel:
         if len(unseen):
             beyond = problem.model.probe(Places(problem.model.space.points[unseen], problem.boundary)).matrix[:, face]
         from_unseen = sparse.diags_array(counts) @ beyond
-        self._from_nodes = sparse.eye_array(len(self.nodes), format="csr")[:, self.nodes.searchsorted(unseen)] @ from_unseen
+        self._from_nodes = (
+            sparse.eye_array(len(self.nodes), format="csr")[:, self.nodes.searchsorted(unseen)] @ from_unseen
+        )
         self.points = len(self._camera.alive) + float(counts.sum())
         overlaps = self._from_pixels.T @ self._from_pixels + beyond.T @ from_unseen
         self.modes, inverse = _orthonormalised(basis.shapes.T @ (overlaps @ basis.shapes), _LEAST_NEW * self.points)

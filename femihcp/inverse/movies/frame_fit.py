@@ -7,6 +7,7 @@ levels off.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -117,7 +118,7 @@ class FrameFit:
     def _weighted(self) -> "zip[tuple[Camera, float]]":
         return zip(self.cameras, self.sds, strict=True)
 
-    def _gathered(self, pictures: list[Array]) -> Array:
+    def _gathered(self, pictures: Sequence[Array]) -> Array:
         """The right-hand sides (nodes, k) for each map's pictures (k, alive points)."""
         parts = [camera.transpose(own) / sd**2 for (camera, sd), own in zip(self._weighted(), pictures, strict=True)]
         return sum(parts[1:], parts[0]).T
@@ -180,7 +181,7 @@ class FrameFit:
         """(times of the clock, nodes)."""
         return self.fields_of(self._readings, reach)
 
-    def fields_of(self, pictures: list[Array], reach: float = REACH) -> Array:
+    def fields_of(self, pictures: Sequence[Array], reach: float = REACH) -> Array:
         """The same fit (k, nodes) to other pictures (k, alive points) of each map."""
         return self._solve(self._gathered(pictures), self.weight, reach)
 

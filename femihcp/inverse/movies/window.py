@@ -156,7 +156,9 @@ class Window:
         for index, (part, own) in enumerate(self._by_channel(rises)):
             readings = part.channel.read(own, self.span)
             if self.opening and (constant := time_constant_of(part.channel.item.source)):
-                readings = readings + np.exp((self.times[0] - self.times[:, None]) / constant) * self.opening.behind[index]
+                readings = (
+                    readings + np.exp((self.times[0] - self.times[:, None]) / constant) * self.opening.behind[index]
+                )
             residuals.append(part.channel.values[part.rows] - part.taken(readings))
             behind.append(readings[self.handover] - part.channel.sense(own[[self.handover]])[0])
         count = sum(len(part.rows) * part.channel.points for part in self.parts)
@@ -193,7 +195,7 @@ class Window:
         return self.gradient(self.apply(histories))
 
     def responses(self, groups: Sequence[Indices]) -> list[Array]:
-        """Each channel's (groups, 2, times, columns) to a unit step and a unit ramp, of a mixture of a group's modes."""
+        """Each channel's (groups, 2, times, columns) to a unit step and ramp, of a mixture of a group's modes."""
         shapes = self.basis.shapes
         signs = np.random.default_rng(0).choice([-1.0, 1.0], shapes.shape[1])
         mixtures = np.column_stack([shapes[:, modes] @ signs[modes] / math.sqrt(len(modes)) for modes in groups])
@@ -219,7 +221,8 @@ class Window:
                 for columns, whitener in zip(part.columns, part.whiteners, strict=True):
                     if (share := np.sum(pattern[columns] ** 2)) > _LEAST_SHARE:
                         stacked.append(math.sqrt(share) * whitener @ matrix)
-            found.append(Family(int(self.basis.bands[modes[0]]), modes, np.linalg.qr(np.vstack(stacked), mode="r")))
+            triangle = np.asarray(np.linalg.qr(np.vstack(stacked), mode="r"))
+            found.append(Family(int(self.basis.bands[modes[0]]), modes, triangle))
         return found
 
 

@@ -99,7 +99,9 @@ class Surrogate:
         increments = self.increments.of(histories)
         parts = (part for modes in self.bands for part in np.split(increments[:, modes], [self.increments.order]))
         terms = zip(self.blocks, parts, smoothing.weights, smoothing.reliefs, strict=True)
-        return float(sum(weight * np.sum((part.T / block.scales(relief)) ** 2) for block, part, weight, relief in terms))
+        return float(
+            sum(weight * np.sum((part.T / block.scales(relief)) ** 2) for block, part, weight, relief in terms)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,7 +228,9 @@ class AdjointPosterior:
             found = solver.normal(self._to_values(change))
             for factor in self._factors:
                 modes = factor.family.modes
-                found[:, modes] = factor.to_values.T @ found[:, modes] + factor.root.T @ (factor.root @ change[:, modes])
+                found[:, modes] = factor.to_values.T @ found[:, modes] + factor.root.T @ (
+                    factor.root @ change[:, modes]
+                )
             return found.ravel()
 
         right = np.empty(shape)

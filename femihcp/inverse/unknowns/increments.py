@@ -1,6 +1,7 @@
 """The histories of many modes, written as their increments, which the prior takes as independent.
 
-    order 1:  the first value, then each change of value        order 2:  the first value and slope, then each change of slope
+    order 1:  the first value, then each change of value
+    order 2:  the first value and slope, then each change of slope
 
 The modes of a band share two weights: one for how their histories open, and one for the later changes.
 """
@@ -63,4 +64,6 @@ class Increments:
 
     def blocks(self, modes: int) -> tuple[IncrementBlock, IncrementBlock]:
         """The opening and the changes, of a band of so many modes."""
-        return IncrementBlock("opening", self.order, modes), IncrementBlock("changes", len(self.times) - self.order, modes)
+        return IncrementBlock("opening", self.order, modes), IncrementBlock(
+            "changes", len(self.times) - self.order, modes
+        )
