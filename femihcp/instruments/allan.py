@@ -34,7 +34,7 @@ class Levels:
     """For each size of bin: the level in K², and its degrees of freedom.
 
     Where some stretch of the record is far quieter than the rest, the level is not that of noise. It is then marked as
-    `local`, and `limits` says how large the noise can be.
+    `local`, and `limits` says how large the noise can be. A signal that rules one size also rules all larger ones.
     """
 
     sizes: Indices
@@ -64,7 +64,10 @@ def measure_levels(times: Array, records: Array, scales: Array | None = None) ->
         binned = [_halved(finer), _halved(finer[1:])]
         size *= 2
     sizes, levels, freedom, limits = np.reshape(rows, (-1, 4)).T
-    return Levels(sizes.astype(int), levels, freedom, limits < levels, limits)
+    # Noise that itself comes and goes is as uneven in the finest bins as in any others.
+    unevenness = levels / np.maximum(limits, 1e-300)
+    ruled = np.logical_or.accumulate(unevenness > np.maximum(1, 2 * unevenness[:1]))
+    return Levels(sizes.astype(int), levels, freedom, ruled | (unevenness > 1), limits)
 
 
 def _halved(table: Array) -> Array:

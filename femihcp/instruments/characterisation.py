@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from femihcp.instruments import scatter
+from femihcp.instruments.contrasts import contrasts, slow_wander
 from femihcp.instruments.identification import identify_noise
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
@@ -53,24 +55,27 @@ def sampled_points(item: Observation) -> Array:
 
 
 def _random_noise(item: Observation) -> NoiseModel:
-    """Never less than the readings' rounding makes it, which a quiet baseline or a slow record would hide."""
-    if len(item.record) >= LEAST_TIMES:
-        found = identify_noise(
-            item.record_times,
-            sampled_points(item),
-            baseline=item.quiet,
-            delay=item.heat_path.delay,
-            rise=item.largest_rise,
-            scales=_stated_profile(item),
-        )
-        if isinstance(item.source, Map):
-            found = replace(found, spatial=correlation_of_movie(item.layout, item.record))
-    elif isinstance(item.source, Map):
+    if len(item.record) < LEAST_TIMES:
+        if not isinstance(item.source, Map):
+            return NoiseModel()
         white, spatial = noise_of_snapshot(item.layout, item.values[-1])
-        found = NoiseModel(white, spatial=spatial)
-    else:
-        found = NoiseModel()
-    return found
+        return NoiseModel(white, spatial=spatial)
+    identify = partial(
+        identify_noise,
+        item.record_times,
+        baseline=item.quiet,
+        delay=item.heat_path.delay,
+        rise=item.largest_rise,
+        scales=_stated_profile(item),
+    )
+    if not isinstance(item.source, Map):
+        return identify(sampled_points(item))
+    fine = contrasts(item.layout, item.record)
+    found = identify(sampled_points(item), like=identify(fine) if fine.size else None)
+    coarse = contrasts(item.layout, item.record, spacing=2)
+    if slow := slow_wander(item.record_times, fine, coarse, replace(found, jumps=item.noise.jumps)):
+        found = replace(found, wander=(*found.wander, slow))
+    return replace(found, spatial=correlation_of_movie(item.layout, item.record))
 
 
 def _stated_profile(item: Observation) -> Array | None:
@@ -105,7 +110,7 @@ def _reconciled(item: Observation, found: NoiseModel, stated: Noise | None) -> t
             found = replace(found, white=factor * stated.absolute, relative=factor * stated.relative)
     rounding = scatter.noise_of_rounding(item.values, item.step) if item.step else 0.0
     if rounding > found.white:
-        found = replace(found, white=rounding, averaged=1.0)
+        found = replace(found, white=rounding, averaged=1.0, passed=())
     return found, notes
 
 

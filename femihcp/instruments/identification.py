@@ -18,7 +18,10 @@ from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.problem.arrays import Array, Flags, Indices
 
 #: The roughest flux that is looked for makes steps. The surface's temperature then has a spectrum that falls as f⁻³.
-ROUGHEST = 8.0
+_ROUGHEST = 8.0
+#: Where the noise is nearly known already, any signal is allowed for but what the wall forbids. That includes an
+#: oscillation, whose level in bins of half its period is far above that in larger ones.
+_ANY_SIGNAL = 0.1
 #: A fourth difference lets so much of a slow signal through that no level falls faster than 2⁹, whatever the wall.
 #: A quarter of that leaves room for the scatter of a sparse signal.
 _STEEPEST = 128.0
@@ -119,16 +122,17 @@ def identify_noise(
     baseline: int = 0,
     delay: float = 0.0,
     rise: float = math.inf,
-    fall: float = ROUGHEST,
     scales: Array | None = None,
     like: NoiseModel | None = None,
 ) -> NoiseModel:
     """The random noise that some records (times, k) share. They may hold NaN.
 
-    The first `baseline` rows have no signal; give all rows for residuals. The signal's level falls by at least `fall`
-    an octave, and faster within the `delay` that heat takes to the readings. It is at most `rise` in size. `scales`
-    (times,) divide the noise where it is known to vary. The simplest candidate is white, or else a multiple of `like`.
+    The first `baseline` rows have no signal; give all rows for residuals. The signal is at most `rise` in size, and
+    is damped within the `delay` that heat takes to the readings. `scales` (times,) divide the noise where it is known
+    to vary. `like` is the noise of similar records with less signal. It is then the simplest candidate, in place of
+    white, and gives way only to what the baseline or the delay proves.
     """
+    like = like if like and like.absolute else None
     present = np.asarray(np.isfinite(records).any(axis=1))
     baseline = int(present[:baseline].sum())
     times = times[present]
@@ -137,40 +141,43 @@ def identify_noise(
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     quiet = measure_levels(times[:baseline], records[:baseline], scales[:baseline])
     heated = measure_levels(times[baseline:], records[baseline:], scales[baseline:])
-    rows = _joined(
-        [
-            _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes))),
-            _rows_of(heated, _ceilings(heated, fall, delay / step)),
-        ]
-    )
+    still = _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes)))
+    rows = _joined([still, _rows_of(heated, _ceilings(heated, _ROUGHEST, delay / step))])
     if not len(rows.sizes):
-        return NoiseModel()
-    simplest, deviance = _likeliest_multiple(rows, like or NoiseModel(1.0), step)
+        return like or NoiseModel()
+    simplest = _multiple_of(like, rows, step)
+    if like is not None:
+        rows = _joined([still, _rows_of(heated, _ceilings(heated, _ANY_SIGNAL, delay / step))])
+    deviance = rows.deviance(np.geomspace(0.25, 2, 25)[:, None] * _levels_of(simplest, rows.sizes, step)).min()
     if deviance < _SIGNIFICANT:
         return simplest
     finest = float(rows.levels[rows.sizes == rows.sizes.min()].min())
     coloured, lowered = _likeliest_colour(rows, max((_LARGEST_SHARE * rise) ** 2, _LARGEST_RATIO**2 * finest), step)
-    return coloured if lowered < deviance - _SIGNIFICANT else simplest
+    if lowered > deviance - _SIGNIFICANT:
+        return simplest
+    # A drift is slower than any bin, so the levels have not been able to refute it.
+    return replace(coloured, wander=(*coloured.wander, *(term for term in simplest.wander if term.cause == "drift")))
 
 
 def _levels_of(noise: NoiseModel, sizes: Indices, step: float) -> Array:
-    """Of the model as it stands, in which filtered noise is white."""
+    passed = np.append(noise.passed, 1.0)
+    levels = noise.white**2 * passed[np.minimum(np.log2(sizes).round().astype(int), len(passed) - 1)]
     frequencies = np.geomspace(0.01 / sizes.max(), 0.5, 1000)
-    density = np.full(len(frequencies), noise.white**2)
     for term in noise.wander:
         kept = math.exp(-step / term.time)
-        density += term.sd**2 * (1 - kept**2) / (1 + kept**2 - 2 * kept * np.cos(2 * np.pi * frequencies))
-    return expected_levels(sizes, frequencies, density[None])[0] if noise.wander else np.full(len(sizes), density[0])
+        density = term.sd**2 * (1 - kept**2) / (1 + kept**2 - 2 * kept * np.cos(2 * np.pi * frequencies))
+        levels = levels + expected_levels(sizes, frequencies, density[None])[0]
+    return levels
 
 
-def _likeliest_multiple(rows: _Rows, noise: NoiseModel, step: float) -> tuple[NoiseModel, float]:
-    """Its level is that of the finest bins, as far as the coarser ones allow."""
-    shape = _levels_of(noise, rows.sizes, step)
+def _multiple_of(like: NoiseModel | None, rows: _Rows, step: float) -> NoiseModel:
+    """With the level of the finest bins. Where that may all be signal, it can only lower the noise that is `like`."""
+    noise = like or NoiseModel(1.0)
     finest = rows.sizes == rows.sizes.min()
-    usable = finest & (rows.ceilings <= rows.levels) if (finest & (rows.ceilings <= rows.levels)).any() else finest
-    factor = float(np.average((rows.levels / shape)[usable], weights=rows.freedom[usable]))
-    deviances = rows.deviance(factor * np.geomspace(0.25, 2, 25)[:, None] * shape)
-    return noise.scaled(math.sqrt(factor)), float(deviances.min())
+    clean = finest & (rows.ceilings <= rows.levels)
+    used = clean if clean.any() else finest
+    factor = float(np.average((rows.levels / _levels_of(noise, rows.sizes, step))[used], weights=rows.freedom[used]))
+    return noise.scaled(math.sqrt(min(factor, 1.0) if like and not clean.any() else factor))
 
 
 def _likeliest_colour(rows: _Rows, largest: float, step: float) -> tuple[NoiseModel, float]:
@@ -190,5 +197,7 @@ def _likeliest_colour(rows: _Rows, largest: float, step: float) -> tuple[NoiseMo
     if shapes.wandering[shape] and shapes.lengths[shape] > _BRIEF:
         found = NoiseModel(math.sqrt(white), wander=(Wander(math.sqrt(variance), float(shapes.lengths[shape]) * step),))
     else:
-        found = NoiseModel(math.sqrt(white + density), averaged=(white + density) / (white + variance))
+        total = white + density
+        passed = tuple(((white + density * shapes.levels[shape]) / total).tolist())
+        found = NoiseModel(math.sqrt(total), averaged=total / (white + variance), passed=passed)
     return found, float(deviances.min())

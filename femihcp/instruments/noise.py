@@ -49,7 +49,8 @@ class NoiseStates(NamedTuple):
 class NoiseModel:
     """All standard deviations are in kelvin, but for `relative`, which is a share of the rise and is white.
 
-    `white` is the equivalent white noise. A filter has lowered its variance in each reading by the factor `averaged`.
+    `white` is the equivalent white noise. A filter has lowered its variance in each reading by the factor `averaged`,
+    and `passed` is the share of its level that is left in bins of 1, 2, 4, ... readings (see `allan`).
     `offset` is the prior standard deviation of each point's offset, of which the baseline is the best evidence.
     `tared` says that the mean of the baseline has been taken off the readings; the offset is then what that left.
     `remarks` name what else was found, such as a hum that has been taken off.
@@ -64,6 +65,7 @@ class NoiseModel:
     tared: bool = False
     spatial: SpatialNoise = SpatialNoise()  # noqa: RUF009
     remarks: tuple[str, ...] = ()
+    passed: tuple[float, ...] = ()
 
     @property
     def absolute(self) -> float:
@@ -96,7 +98,7 @@ class NoiseModel:
         density = self.white**2 + sum(term.sd**2 / math.tanh(step / term.time / 2) for term in brief)
         slow = tuple(term for term in self.wander if term not in brief)
         relative = self.relative / math.sqrt(size)
-        return replace(self, white=math.sqrt(density / size), relative=relative, averaged=1.0, wander=slow)
+        return replace(self, white=math.sqrt(density / size), relative=relative, averaged=1.0, passed=(), wander=slow)
 
     def sd_of_mean(self, times: Array) -> float:
         """Of the white and wandering noise, averaged over these times."""

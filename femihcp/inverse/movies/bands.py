@@ -30,11 +30,15 @@ _SAME_MODEL, _SAME_BAND = 1.012, 1.25
 _TUNING_READINGS = 60_000
 #: A prior has two parameters, which lower the deviance by this much for pure noise in one band of twenty.
 _SIGNIFICANT = 6.0
+#: No model of real noise is exact, so each mode must add this much. A signal of half the noise's power does.
+_SIGNIFICANT_EACH = 0.1
 #: Beyond the last signal, the flux's spectrum is taken to fall as κ to this power at least, as that of a field with
 #: corners does. Where a hot spot's spectrum is carried on, it falls twice as fast, since the spot is smooth.
 _FALL = 4
 #: The modes along one axis are a family of their own if their noise is this many times that of the rest.
 _STRIPED = 1.25
+#: So many modes show the size of a band's estimate.
+_FEW_MODES = 16
 #: So many frames show where the face is hottest.
 SAMPLED_FRAMES = 9
 
@@ -181,13 +185,23 @@ def _with_priors(
     near = None
     for modes, noise, (solver, records) in zip(chain, noises, solvers, strict=True):
         near, gain = solver.best_prior(records, order, near)
-        if gain > _SIGNIFICANT or not bands:
+        significant = gain > _SIGNIFICANT + _SIGNIFICANT_EACH * records.shape[1]
+        if not bands or (significant and _exceeds_drift(solver, near, records)):
             bands.append(Band(modes, noise, near, True))
         else:
             fallen = bands[-1].prior.scaled(_SAME_BAND**-_FALL)
             capped = ModePrior(order, min(near.intensity, fallen.intensity), min(near.start, fallen.start))
             bands.append(Band(modes, noise, capped, False))
     return bands
+
+
+def _exceeds_drift(solver: PlateSolver, prior: ModePrior, records: Array) -> bool:
+    """A real camera's drift is not quite as modelled, and over many modes the difference would pass for a flux."""
+    drift = sum(term.sd**2 for term in solver.noise.wander if term.cause == "drift")
+    if not drift:
+        return True
+    flux = np.pad(solver.posterior(prior).mean(records[:, :_FEW_MODES]), ((solver.baseline, 0), (0, 0)))
+    return float(np.mean(solver.respond(flux)[solver.baseline :] ** 2)) > drift
 
 
 def _relief_in_time(bands: list[Band], solvers: list[tuple[PlateSolver, Array]]) -> Array | None:
@@ -197,7 +211,7 @@ def _relief_in_time(bands: list[Band], solvers: list[tuple[PlateSolver, Array]])
     most = 0.0
     for band, (solver, records) in zip(bands, solvers, strict=True):
         if band.live:
-            own = block.penalties(solver.posterior(band.prior).mean(records[:, :16]), None).mean(axis=1)
+            own = block.penalties(solver.posterior(band.prior).mean(records[:, :_FEW_MODES]), None).mean(axis=1)
             own /= band.prior.intensity
             penalties += own.sum() * own
             most = max(most, float(own.sum()))
