@@ -8,6 +8,7 @@ import numpy as np
 
 from femihcp.instruments import scatter
 from femihcp.instruments.contrasts import contrasts, slow_wander
+from femihcp.instruments.disturbances import without_drift, without_hum
 from femihcp.instruments.identification import identify_noise
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
@@ -28,16 +29,23 @@ _SIGNIFICANT = 4.0
 _NEGLIGIBLE = 1e-4
 #: An offset above this share of the rise is more likely a wrong input than a property of the instrument.
 _SUSPECT_OFFSET = 0.05
+#: A room's temperature in the wrong unit is off by more than this, in kelvin. The rise may then be wrong too.
+_WRONG_UNIT = 30.0
 
 
-def characterised(item: Observation, level_is_known: bool = True) -> Observation:
-    """`level_is_known` is false where the initial temperature or the instrument's offset is itself an unknown."""
+def characterised(item: Observation, level_is_known: bool = True, level_matters: bool = True) -> Observation:
+    """`level_is_known` is false where the initial temperature or the instrument's offset is itself an unknown.
+
+    `level_matters` is false where only the rise counts: all loads are fluxes, and the properties are constant.
+    """
     stated = item.source.noise
     if item.source.readings is None:
         return item.with_noise(NoiseModel(stated.absolute, stated.relative) if stated else NoiseModel())
+    item = without_hum(item) if item.source.screen else item
     noise, notes = _reconciled(item, _random_noise(item), stated)
-    item = item.with_noise(replace(noise, jumps=item.noise.jumps), *notes)
-    return _with_offsets(item, level_is_known)
+    item = item.with_noise(replace(noise, jumps=item.noise.jumps, remarks=item.noise.remarks), *notes)
+    item = without_drift(item) if item.source.screen else item
+    return _with_offsets(item, level_is_known, level_matters)
 
 
 def with_known_noise(item: Observation, noise: NoiseModel) -> Observation:
@@ -122,12 +130,14 @@ def least_noise(item: Observation) -> float:
     return max(math.hypot(stated.absolute, stated.relative * item.largest_rise / 2), rounding)
 
 
-def _with_offsets(item: Observation, level_is_known: bool) -> Observation:
+def _with_offsets(item: Observation, level_is_known: bool, level_matters: bool) -> Observation:
     """Before the start every point is at its initial temperature, so what it reads beyond that is its offset."""
     if item.source.tare:
         return _tared(item)
-    if not (item.quiet and item.fit and level_is_known):
+    if not (item.fit and level_is_known):
         return item
+    if not item.quiet:
+        return _with_first_pattern(item)
     offsets = item.baseline_offsets()
     offsets = offsets[np.isfinite(offsets)]
     if not offsets.size:
@@ -138,9 +148,18 @@ def _with_offsets(item: Observation, level_is_known: bool) -> Observation:
     # The points of a picture may all flicker together, so their number does not lower this limit.
     common = float(np.median(offsets))
     if (noise.absolute or item.source.noise) and abs(common) > max(_SIGNIFICANT * scatter_of_mean, least):
-        return _tared(item.with_noise(noise, _offset_note(common, item.largest_rise)))
+        return _tared(item.with_noise(noise, _offset_note(common, item.largest_rise, level_matters)))
     pattern = offset_sd(offsets, scatter_of_mean) if offsets.size > 1 else 0.0
     return item.with_noise(replace(noise, offset=pattern)) if pattern > _NEGLIGIBLE * item.largest_rise else item
+
+
+def _with_first_pattern(item: Observation) -> Observation:
+    """With no frame before the heat, a fixed pattern still shows in the first frame, from one pixel to the next."""
+    if len(item.record) < LEAST_TIMES or not isinstance(item.source, Map):
+        return item
+    first = contrasts(item.layout, item.record[item.taring_rows][-1:] - item.initial)[0]
+    pattern = offset_sd(np.full(len(first), scatter.robust_sd(first)), item.noise.absolute) if first.size else 0.0
+    return item.with_noise(replace(item.noise, offset=pattern)) if pattern > _NEGLIGIBLE * item.largest_rise else item
 
 
 def offset_sd(offsets: Array, scatter_of_each: float) -> float:
@@ -157,10 +176,11 @@ def _tared(item: Observation) -> Observation:
     return item.with_noise(replace(item.noise, offset=wide, tared=True))
 
 
-def _offset_note(offset: float, rise: float) -> str:
+def _offset_note(offset: float, rise: float, level_matters: bool) -> str:
     found = (
         f"at the start it reads {abs(offset):.3g} K {'above' if offset > 0 else 'below'} initial_temperature. That is "
         "taken as an offset of the instrument, and taken off."
     )
     remedy = "Check the unit, start and initial_temperature; set tare = true if they are right."
-    return Doubt(found, remedy) if abs(offset) > _SUSPECT_OFFSET * rise else f"{found} {remedy}"
+    is_suspect = abs(offset) > _SUSPECT_OFFSET * rise and (level_matters or abs(offset) > _WRONG_UNIT)
+    return Doubt(found, remedy) if is_suspect else f"{found} {remedy}"

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from femihcp.conduction.elements import ElementModel
-from femihcp.conduction.factory import element_model, kernel_for, mesh_of
+from femihcp.conduction.factory import element_model, is_linear, kernel_for, mesh_of
 from femihcp.conduction.model import ForwardModel, Places, Work
 from femihcp.conduction.stepping import merge_times
 from femihcp.geometry.mesh import Mesh
@@ -113,7 +113,13 @@ class Experiment:
         if path in self.reuse.noise:
             return with_known_noise(item, self.reuse.noise[path])
         item = item.with_noise(item.noise, *lag_doubts(source, self.end - self.start))
-        return characterised(item, level_is_known=self.level_is_known(path))
+        return characterised(item, self.level_is_known(path), self._level_matters())
+
+    def _level_matters(self) -> bool:
+        """Whether the answer depends on the temperatures themselves, and not only on their rise."""
+        laws = self.nominal.boundaries.values()
+        only_fluxes = all(law.h is None and law.temperature is None for law in laws)
+        return not (only_fluxes and is_linear(self.nominal))
 
     def level_is_known(self, path: str) -> bool:
         """Whether it is known what a sensor or map should read in its baseline."""

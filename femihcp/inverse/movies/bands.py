@@ -122,11 +122,11 @@ class CosineModes:
             for chain, own in zip(chains, noises, strict=True)
         ]
         # The order that suits some of the strongest bands serves all of them.
-        order = max((1, 2), key=lambda order: sum(one.best_prior(own, order)[1] for one, own in solvers[0][:6:2]))
+        order = max((1, 2), key=lambda order: sum(one.best_prior(own, order)[1] for one, own in solvers[0][:12:3]))
         tuned = [_with_priors(*parts, order) for parts in zip(chains, noises, solvers, strict=True)]
         relief = _relief_in_time([band for chain in tuned for band in chain], [pair for own in solvers for pair in own])
         factor = self._relief_in_space([band for chain in tuned for band in chain], frames)
-        bands = [band for chain in tuned for band in _widened(chain, factor)]
+        bands = [band for chain in tuned for band in _widened(chain, factor, self.wavenumbers)]
         return [replace(band, prior=replace(band.prior, relief=relief)) for band in bands]
 
     def _families(self, records: Array) -> list[Indices]:
@@ -218,8 +218,11 @@ def _relief_in_time(bands: list[Band], solvers: list[tuple[PlateSolver, Array]])
     return block.relief(penalties, most)
 
 
-def _widened(chain: list[Band], factor: float) -> list[Band]:
-    """The priors times a factor. That brings a few more bands above the noise, on the spectrum of a smooth spot."""
+def _widened(chain: list[Band], factor: float, wavenumbers: Array) -> list[Band]:
+    """The priors times a factor. That brings a few more bands above the noise, on the spectrum of a smooth spot.
+
+    Long waves have few places on the face, so they cannot be as peaked: at most by the number of modes up to theirs.
+    """
     if factor <= 1:
         return chain
     last = max(index for index, band in enumerate(chain) if band.live)
@@ -228,5 +231,6 @@ def _widened(chain: list[Band], factor: float) -> list[Band]:
     for index, band in enumerate(chain):
         carried = chain[last].prior.scaled(min(_SAME_BAND ** (-2 * _FALL * (index - last)), 1))
         prior = band.prior if band.live else carried
-        widened.append(replace(band, prior=prior.scaled(factor), live=index <= last + more))
+        places = np.count_nonzero(wavenumbers <= wavenumbers[band.modes].max()) / PEAKED**2
+        widened.append(replace(band, prior=prior.scaled(min(factor, max(places, 1))), live=index <= last + more))
     return widened

@@ -1,0 +1,110 @@
+"""Errors that are regular enough to be taken off the readings: hum, and a drift that shows in the baseline."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from femihcp.instruments.hum import Line, find_hum
+from femihcp.instruments.noise import NoiseModel, Wander
+from femihcp.instruments.observations import Observation
+from femihcp.problem.arrays import Array, Indices
+from femihcp.problem.spill import frame_batches, movie_array
+from femihcp.problem.verdict import Doubt
+
+#: A picture's hum is looked for in the means of at most so many of its rows, and of its columns.
+_SAMPLED_LINES = 12
+#: A slope counts when it is this many standard errors, which chance gives in one baseline of 2,000.
+_SIGNIFICANT = 3.5
+#: A slope is carried on over at most this many lengths of its baseline.
+_FURTHEST = 20.0
+#: A drift need not keep its pace. Over the test it is taken to be uncertain by this share of itself.
+_UNSTEADINESS = 0.5
+#: A drift of more than this share of the rise is more likely heat that arrived before the stated start.
+_SUSPECT_DRIFT = 0.1
+
+
+def without_hum(item: Observation) -> Observation:
+    """A camera's hum is common to a row or a column of pixels, since that is how they are read out."""
+    if item.record.shape[1] == 1:
+        lines = _hum_of(item, item.record)
+        return _with_words(item.less(sum(line.wave for line in lines)), lines) if lines else item
+    for groups in _rows_and_columns(item):
+        count = int(groups.max()) + 1
+        sampled = np.unique(np.linspace(0, count - 1, _SAMPLED_LINES).astype(int))
+        if _hum_of(item, _means(item.record, groups, sampled)):
+            lines = _hum_of(item, _means(item.record, groups, np.arange(count)))
+            item = _with_words(_less_in_groups(item, lines, groups), lines) if lines else item
+    return item
+
+
+def _hum_of(item: Observation, records: Array) -> list[Line]:
+    return find_hum(item.record_times, records, item.quiet, item.heat_path.delay, item.largest_rise)
+
+
+def _rows_and_columns(item: Observation) -> list[Indices]:
+    """For each point, its row; then its column. The points of a table are all in one."""
+    layout = item.layout
+    if len(layout.shape) < 2:
+        return [np.zeros(len(layout.on_body), int)]
+    return [np.unique(index, return_inverse=True)[1] for index in np.unravel_index(layout.on_body, layout.shape)]
+
+
+def _means(record: Array, groups: Indices, chosen: Indices) -> Array:
+    """(times, chosen groups), of the changes since a frame in the middle, so that a missing point does no harm."""
+    means = np.empty((len(record), len(chosen)))
+    for column, group in enumerate(chosen):
+        members = np.flatnonzero(groups == group)
+        # So many points bring the noise of a mean far below any hum that matters.
+        part = np.array(record[:, members[:: 1 + len(members) // 200]], dtype=float)
+        counts = np.isfinite(part).sum(axis=1)
+        whole = np.isfinite(part[counts > 0]).all(axis=0)
+        means[:, column] = part[:, whole].mean(axis=1) if whole.any() else np.nan
+    return means
+
+
+def _less_in_groups(item: Observation, lines: list[Line], groups: Indices) -> Observation:
+    waves = np.sum([line.wave for line in lines], axis=0)
+    corrected = movie_array(item.record.shape)
+    for batch in frame_batches(item.record.shape):
+        corrected[batch] = item.record[batch] - waves[batch][:, groups]
+    return item.with_record(corrected)
+
+
+def _with_words(item: Observation, lines: list[Line]) -> Observation:
+    remarks = (f"a hum of {line.amplitude:.2g} K at {line.frequency:.3g} Hz, taken off" for line in lines)
+    doubts = (
+        Doubt(
+            f"a steady oscillation of {line.amplitude:.2g} K at {line.frequency:.3g} Hz is taken off as hum. If it is "
+            f"heat, the flux swings by about {line.swing:.0%} more than is shown.",
+            "Record a baseline before the heating, which tells hum from heat. To keep it, set screen = false.",
+        )
+        for line in lines
+        if not line.certain
+    )
+    return item.with_noise(replace(item.noise, remarks=(*item.noise.remarks, *remarks)), *doubts)
+
+
+def without_drift(item: Observation) -> Observation:
+    """A sensor's slope in its baseline is carried on. What that may miss becomes a wander as long as the record."""
+    times, readings = item.record_times[: item.quiet], item.record[: item.quiet, 0]
+    read = np.isfinite(readings)
+    span = float(np.ptp(item.record_times))
+    if item.record.shape[1] > 1 or read.sum() < 4 or not item.noise.white or _FURTHEST * np.ptp(times) < span:
+        return item
+    columns = np.column_stack([np.ones(read.sum()), times[read] - item.start, readings[read]])
+    whitened = NoiseModel(item.noise.white, wander=item.noise.wander).whiten(times[read], columns)
+    covariance = np.linalg.inv(whitened[:, :2].T @ whitened[:, :2])
+    slope = float((covariance @ whitened[:, :2].T @ whitened[:, 2])[1])
+    error = math.sqrt(covariance[1, 1])
+    if abs(slope) < _SIGNIFICANT * error:
+        return item
+    # Over its own time, an Ornstein-Uhlenbeck process changes by 1.1 of its standard deviation.
+    drift = Wander(math.hypot(error, _UNSTEADINESS * slope) * (item.record_times[-1] - item.start), span, "drift")
+    remark = f"a slope of {slope:.2g} K/s in the baseline, carried on and taken off"
+    noise = replace(item.noise, wander=(*item.noise.wander, drift), remarks=(*item.noise.remarks, remark))
+    corrected = item.less(slope * (item.record_times - item.start)[:, None])
+    if abs(slope) * (item.record_times[-1] - item.start) < _SUSPECT_DRIFT * item.largest_rise:
+        return corrected.with_noise(noise)
+    found = f"it changes by {slope:.2g} K/s before the start. That is taken as a drift which goes on, and taken off."
+    return corrected.with_noise(noise, Doubt(found, "Check start, and that the body was at rest before it."))

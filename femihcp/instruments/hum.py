@@ -1,0 +1,157 @@
+"""Hum: a steady line in the spectrum of the readings, wherever sampling has folded it.
+
+A line stands far above the periodogram beside it. It may also be an oscillating flux. It is hum if it is there in the
+baseline, or if the wall would damp any likely flux far more. Hum is known from its many cycles, so it is taken off.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from femihcp.problem.arrays import Array
+
+#: Fewer cycles than this are a feature of the signal, not a line.
+_LEAST_CYCLES = 8
+#: The background of a line is the median of so many frequencies round it.
+_NEIGHBOURS = 41
+#: A line has this many times that median. Noise gets there at one frequency in ten million; so does the mean of some
+#: records at fewer.
+_PROMINENT = 35.0
+#: The mains and a few harmonics.
+_MOST_LINES = 4
+#: The mains keep their phase over about this many cycles.
+_COHERENT_CYCLES = 300
+#: No flux is believed to swing by more than this many times the steady flux that would give the same rise.
+_LARGEST_SWING = 3.0
+#: Without a baseline, a line is heat if it is larger than this share of the rise.
+_LARGEST_SHARE = 0.3
+#: A swing of the flux below this share does not matter, whichever it is.
+_NEGLIGIBLE_SWING = 0.02
+#: The largest hum that is met in practice, over the noise of a reading. A larger line that heat can explain is heat.
+_LARGEST_OVER_NOISE = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """`wave` is (times, k). A line that is not `certain` could also be heat, whose flux would swing by `swing`."""
+
+    frequency: float
+    wave: Array
+    certain: bool
+    swing: float
+
+    @property
+    def amplitude(self) -> float:
+        return math.sqrt(2 * float(np.mean(self.wave**2)))
+
+
+def find_hum(times: Array, records: Array, quiet: int, delay: float, rise: float) -> list[Line]:
+    """In `records` (times, k), which may hold NaN. `quiet`, `delay` and `rise` are as for `identify_noise`."""
+    step = float(np.ptp(times)) / max(len(times) - 1, 1)
+    if len(times) < 2 * _NEIGHBOURS or np.abs(times - times[0] - step * np.arange(len(times))).max() > step / 2:
+        return []
+    left = _bridged(records)
+    lines: list[Line] = []
+    for _ in range(_MOST_LINES):
+        if (found := _strongest_line(left)) is None:
+            break
+        cycles, background = found
+        wave = _wave(left, cycles)
+        pulsation = 2 * math.pi * cycles / step
+        amplitude = math.sqrt(2 * float(np.mean(wave**2)))
+        # On a thick wall the amplitudes of flux and temperature are in the ratio e √ω exp(√(ω delay/2)).
+        damping = math.exp(min(math.sqrt(pulsation * delay / 2), 50))
+        swing = amplitude / max(rise, 1e-300) * math.sqrt(pulsation * step * (len(times) - quiet)) * damping
+        is_hum = _is_in_baseline(left[:quiet], wave[:quiet], cycles, background)
+        is_open = is_hum is None and amplitude < _LARGEST_SHARE * rise
+        if is_hum or (is_open and swing > _LARGEST_SWING):
+            lines.append(Line(cycles / step, wave, True, swing))
+        elif is_open and amplitude < _LARGEST_OVER_NOISE * background and _is_steady(left, wave):
+            # A flux seldom changes its sign, and one hum brings its harmonics.
+            certain = not _NEGLIGIBLE_SWING < swing < 1 or any(line.certain for line in lines)
+            lines.append(Line(cycles / step, wave, certain, swing))
+        left = left - wave
+    return lines
+
+
+def _bridged(records: Array) -> Array:
+    filled = np.array(records, dtype=float)
+    rows = np.arange(len(filled))
+    for column in np.flatnonzero(np.isnan(filled).any(axis=0)):
+        read = np.isfinite(filled[:, column])
+        filled[:, column] = np.interp(rows, rows[read], filled[read, column]) if read.any() else 0.0
+    return filled
+
+
+def _gain(cycles: Array | float) -> Array:
+    """Of the second difference, which flattens the signal's steep spectrum. `cycles` are per reading."""
+    return np.asarray(4 * np.sin(np.pi * cycles) ** 2)
+
+
+def _strongest_line(records: Array) -> tuple[float, float] | None:
+    """Its cycles per reading, and the standard deviation of white noise that has the background beside it."""
+    window = np.hanning(len(records) - 2)
+    tapered = np.diff(records, 2, axis=0) * window[:, None]
+    size = fft.next_fast_len(len(window), real=True)
+    power = np.mean(np.abs(fft.rfft(tapered, size, axis=0)) ** 2, axis=1) / np.sum(window**2)
+    first = math.ceil(_LEAST_CYCLES * size / len(window))
+    tried = first + np.flatnonzero((power[first:] >= power[first - 1 : -1]) & (power[first:] > 0))
+    # A coarse running mean picks the few frequencies that are worth a median.
+    contrast = power[tried] / ndimage.uniform_filter1d(power, _NEIGHBOURS, mode="mirror")[tried].clip(1e-300)
+    tried = tried[np.argsort(contrast)[-20:]]
+    beside = np.pad(power, _NEIGHBOURS // 2, mode="reflect")[tried[:, None] + np.arange(_NEIGHBOURS)]
+    # The greater of the two sides, so that the edge of a filter's pass band is no line.
+    half = _NEIGHBOURS // 2
+    medians = np.maximum(np.median(beside[:, :half], axis=1), np.median(beside[:, half + 1 :], axis=1))
+    prominent = power[tried] > _PROMINENT * medians
+    if not prominent.any():
+        return None
+    best = int(np.argmax(np.where(prominent, power[tried] / _gain(tried / size) ** 2, 0)))
+    # Between the frequencies of the transform, a Hann window's peak is nearly a parabola in the logarithm.
+    around = np.log(np.pad(power, 1, mode="reflect")[tried[best] + np.arange(3)].clip(1e-300))
+    shift = 0.5 * (around[0] - around[2]) / min(around[0] - 2 * around[1] + around[2], -1e-9)
+    cycles = float(np.clip((tried[best] + np.clip(shift, -1, 1)) / size, 0, 0.5))
+    return cycles, math.sqrt(medians[best] / math.log(2)) / float(_gain(cycles))
+
+
+def _wave(records: Array, cycles: float) -> Array:
+    """The line (times, k), fitted to second differences in overlapping stretches, so that its phase may wander."""
+    count = len(records)
+    phases = 2 * np.pi * cycles * np.arange(count)
+    basis = np.column_stack([np.cos(phases), np.sin(phases)])
+    bends = np.diff(records, 2, axis=0) / -_gain(cycles)
+    stretches = max(1, round(2 * count * cycles / _COHERENT_CYCLES) - 1)
+    edges = np.linspace(0, count - 2, stretches + 2).astype(int)
+    amplitudes = []
+    for low, high in zip(edges[:-2], edges[2:], strict=True):
+        root = np.sqrt(np.hanning(high - low))[:, None]
+        amplitudes.append(np.linalg.lstsq(root * basis[1 + low : 1 + high], root * bends[low:high], rcond=1e-3)[0])
+    places = np.interp(np.arange(count), 1 + edges[1:-1], np.arange(stretches))
+    before = places.astype(int)
+    table = np.array([*amplitudes, amplitudes[-1]])
+    share = (places - before)[:, None, None]
+    return np.einsum("tb,tbk->tk", basis, (1 - share) * table[before] + share * table[before + 1])
+
+
+def _share_of(records: Array, wave: Array) -> float:
+    """How much of the wave is in the records, by least squares on second differences."""
+    window = np.hanning(len(records))[1:-1, None]
+    bends, own = np.diff(records, 2, axis=0), np.diff(wave, 2, axis=0)
+    return float(np.sum(window * bends * own) / max(np.sum(window * own**2), 1e-300))
+
+
+def _is_in_baseline(records: Array, wave: Array, cycles: float, noise: float) -> bool | None:
+    """None if the baseline is too short to tell: a half must be three standard errors from both none and all."""
+    if len(records) * cycles < 1.5 or len(records) < 8:
+        return None
+    # The window leaves two thirds of the readings' worth.
+    error = noise / math.sqrt(max(2 / 3 * float(np.sum(wave**2)), 1e-300))
+    return _share_of(records, wave) > 0.5 if error < 0.5 / 3 else None
+
+
+def _is_steady(records: Array, wave: Array) -> bool:
+    """Whether each third of the record holds the line alike, where heat would come and go."""
+    thirds = zip(np.array_split(records, 3), np.array_split(wave, 3), strict=True)
+    return all(abs(_share_of(*third) - 1) < 0.5 for third in thirds)
