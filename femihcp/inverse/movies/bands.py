@@ -230,7 +230,7 @@ def _widened(chain: list[Band], factor: float, wavenumbers: Array) -> list[Band]
     widened = []
     for index, band in enumerate(chain):
         carried = chain[last].prior.scaled(min(_SAME_BAND ** (-2 * _FALL * (index - last)), 1))
-        prior = band.prior if band.live else carried
+        prior = carried if not band.live and index <= last + more else band.prior
         places = np.count_nonzero(wavenumbers <= wavenumbers[band.modes].max()) / PEAKED**2
         widened.append(replace(band, prior=prior.scaled(min(factor, max(places, 1))), live=index <= last + more))
     return widened
