@@ -11,14 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri
 
+from femihcp.instruments.misfit import NEGLIGIBLE
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.scatter import neighbour_correlation
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.verdict import Doubt
 
-#: A misfit below this share of the rise may be the model's own discretisation, and is no cause for alarm.
-_NEGLIGIBLE = 1.5e-3
 #: Rounding alone leaves an rms error of 0.29 of its step, which follows the signal and so is no noise of any colour.
 _OF_ROUNDING = 0.4
 #: The noise was itself found from the readings, and its slow part may well be out by this factor.
@@ -46,7 +45,7 @@ def misfit_warnings(item: Observation, fitted: Array, noise: NoiseModel, rise: f
     if not np.isfinite(residuals[item.first :]).any():
         return
     size = _rms(residuals[item.first :])
-    least = max(_NEGLIGIBLE * rise, _OF_ROUNDING * item.step)
+    least = max(NEGLIGIBLE * rise, _OF_ROUNDING * item.step)
     if size < least:
         return
     level = math.hypot(noise.absolute, noise.relative * _rms(rises[item.first :]))

@@ -9,10 +9,12 @@ import xarray as xr
 
 from femihcp.inverse.experiment import boundary_and_key
 from femihcp.problem.arrays import Array
+from femihcp.problem.spill import frame_batches
 from femihcp.problem.verdict import Doubt, Failure
 
 #: No solid is left at this temperature, in kelvin: twice that at which graphite sublimes.
 _HOTTEST_WALL = 8000.0
+_TEMPERATURES = (("wall_temperature", "wall", _HOTTEST_WALL), ("fluid_temperature", "fluid", math.inf))
 #: A field is lost in its band when its rms standard deviation passes this share of its peak. The 95% band is then
 #: nearly half as wide as the peak is high.
 _WIDEST_BAND = 0.1
@@ -26,58 +28,78 @@ _CHECK_INPUTS = "Check the units, the properties, the places of the sensors and 
 _MORE_SIGNAL = "Read nearer to the heated surface or with less noise, record a baseline, or leave less unknown."
 
 
-def sampled(data: xr.Dataset, key: str) -> Array:
-    """A variable where the readings fix it, and NaN elsewhere. Of a large movie, some frames with the last."""
-    step = 1 + data[key].size // _SAMPLED_VALUES
-    part = data.isel(time=slice(None, None, -step)) if "time" in data[key].dims else data
-    values = part[key].reset_coords(drop=True)
-    for flag in ("seen", "determined"):
-        if flag in part and set(part[flag].dims) <= set(values.dims) and (part[flag] > 0).any():
-            values = values.where(part[flag].reset_coords(drop=True) > 0)
-    return np.asarray(values.values, dtype=float)
+def signal_of(path: str, values: Any, initial: float) -> Any:
+    """The signal of a temperature is its difference from the `initial` one."""
+    return values - initial if path.endswith("fluid_temperature") else values
 
 
-def impossible_values(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Iterator[Failure]:
+def _where_fixed(data: xr.Dataset, key: str, frames: slice) -> Array:
+    """Some frames of a variable where the readings fix it, and NaN elsewhere."""
+    part = data.isel(time=frames) if "time" in data[key].dims else data
+    values = part[key].variable
+    for flag in (part[name].variable > 0 for name in ("seen", "determined") if name in part):
+        if set(flag.dims) <= set(values.dims) and flag.values.any() and not flag.values.all():
+            fixed = flag.set_dims(dict(values.sizes)).values
+            values = values.copy(data=np.where(fixed, values.values, np.nan))
+    return values.values
+
+
+def _sampled(data: xr.Dataset, key: str) -> Array:
+    """Of a large movie, some frames with the last."""
+    return _where_fixed(data, key, slice(None, None, -1 - data[key].size // _SAMPLED_VALUES))
+
+
+def _extremes(data: xr.Dataset, key: str) -> tuple[float, float]:
+    """The lowest and the highest value in any frame; NaN if there is none."""
+    batches = frame_batches(data[key].shape) if data[key].dims[:1] == ("time",) else [slice(None)]
+    parts = (_where_fixed(data, key, batch) for batch in batches)
+    ends = np.array([(np.fmin.reduce(part, axis=None), np.fmax.reduce(part, axis=None)) for part in parts])
+    return float(np.fmin.reduce(ends[:, 0])), float(np.fmax.reduce(ends[:, 1]))
+
+
+def impossible_temperatures(groups: Mapping[str, xr.Dataset]) -> Iterator[Failure]:
     for group, data in groups.items():
-        if group.startswith("boundaries/"):
-            yield from _impossible_temperatures(group.partition("/")[2], data)
-    for path, found in summary["parameters"].items():
-        if not math.isfinite(found["value"]):
-            yield Failure(f"The estimate of {path} is not a number.", _CHECK_INPUTS)
-        elif found["sd"] is not None and not 0 <= found["sd"] < math.inf:
-            yield _no_band(path)
-    for path in summary["fields"]:
-        name, key = boundary_and_key(path)
-        data = groups[f"boundaries/{name}"]
-        values = sampled(data, key)
-        if np.isinf(values).any() or np.isnan(values).all():
-            yield Failure(f"The estimate of {path} is not a number.", _CHECK_INPUTS)
-        elif f"{key}_sd" in data:
-            sd = sampled(data, f"{key}_sd")[np.isfinite(values)]
-            if not (np.isfinite(sd) & (sd >= 0)).all():
-                yield _no_band(path)
-
-
-def _no_band(path: str) -> Failure:
-    return Failure(f"The standard deviation of {path} is negative or not finite, so it has no band.", _MORE_SIGNAL)
-
-
-def _impossible_temperatures(name: str, data: xr.Dataset) -> Iterator[Failure]:
-    for key, what, hottest in (("wall_temperature", "wall", _HOTTEST_WALL), ("fluid_temperature", "fluid", math.inf)):
-        if key in data and not np.isnan(values := sampled(data, key)).all():
-            lowest = np.nanmin(values)
-            highest = np.nanmax(values)
+        kind, _, name = group.partition("/")
+        for key, what, hottest in _TEMPERATURES if kind == "boundaries" else ():
+            lowest, highest = _extremes(data, key) if key in data else (math.nan, math.nan)
             if lowest <= 0 or highest > hottest:
                 reached = lowest if lowest <= 0 else highest
                 yield Failure(f'The {what} at "{name}" reaches {reached:,.0f} K, which is impossible.', _CHECK_INPUTS)
 
 
+def broken_numbers(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Iterator[Doubt]:
+    """Estimates that are no numbers, and standard deviations that are negative or not finite."""
+    for path, found in summary["parameters"].items():
+        sd = 0.0 if found["sd"] is None else found["sd"]
+        yield from _broken(path, math.isfinite(found["value"]), sd, math.isfinite(sd))
+    for path in summary["fields"]:
+        name, key = boundary_and_key(path)
+        data = groups[f"boundaries/{name}"]
+        values = _sampled(data, key)
+        is_number = not (np.isinf(values).any() or np.isnan(values).all())
+        if f"{key}_sd" in data:
+            has_band = np.isfinite(_sampled(data, f"{key}_sd")[np.isfinite(values)]).all()
+            yield from _broken(path, is_number, _extremes(data, f"{key}_sd")[0], bool(has_band))
+        else:
+            yield from _broken(path, is_number, 0.0, True)
+
+
+def _broken(path: str, is_number: bool, lowest_sd: float, has_band: bool) -> Iterator[Doubt]:
+    """An infinite band is an honest "unknown", whereas a negative one shows that the computation broke down."""
+    if not is_number:
+        yield Failure(f"The estimate of {path} is not a number.", _CHECK_INPUTS)
+    elif lowest_sd < 0:
+        yield Failure(f"The standard deviation of {path} is negative.", _CHECK_INPUTS)
+    elif not has_band:
+        yield Doubt(f"The standard deviation of {path} is not finite, so it has no band.", _MORE_SIGNAL)
+
+
 def wide_bands(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset], initial: float) -> Iterator[Doubt]:
-    """The signal of a temperature is its difference from the `initial` one."""
+    """Bands that are as large as the signal. `initial` is the body's temperature at the start."""
     for path, found in summary["parameters"].items():
         if found["sd"] is None or path.endswith(_MAY_BE_ZERO) or ".position." in path:
             continue
-        signal = abs(found["value"] - (initial if path.endswith("fluid_temperature") else 0.0))
+        signal = abs(signal_of(path, found["value"], initial))
         if signal < 1.96 * found["sd"] < math.inf:
             yield Doubt(f"The 95% band of {path} is as large as the signal: the readings hardly fix it.", _MORE_SIGNAL)
     for path, found in summary["fields"].items():
@@ -85,11 +107,11 @@ def wide_bands(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset], ini
         data = groups[f"boundaries/{name}"]
         if f"{key}_sd" not in data:
             continue
-        sd = sampled(data, f"{key}_sd")
+        sd = _sampled(data, f"{key}_sd")
         sd = sd[np.isfinite(sd) & (sd > 0)]
         peak = abs(found["peak"])
         if key == "fluid_temperature" and sd.size:
-            peak = float(np.nanmax(np.abs(sampled(data, key) - initial)))
+            peak = float(np.nanmax(np.abs(signal_of(path, _sampled(data, key), initial))))
         if sd.size and peak:
             share = np.sqrt(np.mean(sd[sd <= np.quantile(sd, _BAND_COUNTED)] ** 2)) / peak
             if share > _WIDEST_BAND or 1.96 * found["sd"] > peak:

@@ -7,7 +7,8 @@ again. It is told from real detail in three ways, none of which trusts the noise
 - It swings to both sides of the running median. A real pulse goes to one side, and a step to neither.
 - It vanishes in wider bins, because inversion amplifies the fastest noise most. Bins n times as wide leave at most 1/n
   of it. They leave 1/√n of a load that is as rough as white noise, and more of any smoother one.
-- It does not repeat itself, as an oscillation or a train of pulses does.
+- It does not repeat itself, as an oscillation or a train of pulses does. But what repeats within a few readings is
+  the logger's work, such as a hum or held values: no test is sampled so slowly for its load.
 
 A ripple matters only as far as it leaves the band.
 """
@@ -22,36 +23,55 @@ from scipy import fft, ndimage
 from femihcp.inverse.experiment import boundary_and_key
 from femihcp.problem.arrays import Array
 from femihcp.problem.verdict import Doubt
+from femihcp.results.plausibility import signal_of
 
 #: Bins in the running median. It holds more than one whole wave of any ripple that the next binning loses.
 _WINDOW = 9
 #: A ripple counts from this share of the peak in one place, or from this rms share all over.
 _LOCAL_SHARE = 0.2
-_RMS_SHARE = 0.04
+RMS_SHARE = 0.04
 #: In bins two and four times as wide: between what is left of noise, and of the roughest real load.
 _LEFT_IN_WIDER_BINS = (0.65, 0.4)
 #: Binning stops here. A wave that is longer than a few such bins is one of the main features of the test.
 _LEAST_BINS = 64
 #: A periodic load is at least this much like itself a few waves later. Two equal faults would give a half.
 _REPEATS = 0.6
+#: A periodic load has at least so many readings in each period.
+_SHORTEST_PERIOD = 6
+#: A table of points is a line if the way through them, in their order, is at most this many times their extent. Once
+#: round a circle is 2.2 times.
+_LONGEST_WAY = 3.0
 #: So many lines of a movie or a picture stand for all. The one through the peak is always among them.
 _LINES = 24
-_ALONG = {"time": "in time", "row": "from row to row", "column": "from column to column"}
+_ALONG = {
+    "time": "in time",
+    "row": "from row to row",
+    "column": "from column to column",
+    "point": "from point to point",
+}
 
 
-def unstable_fields(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Iterator[Doubt]:
+def unstable_fields(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset], initial: float) -> Iterator[Doubt]:
+    """`initial` is the body's temperature at the start."""
     for path, found in summary["fields"].items():
         name, key = boundary_and_key(path)
         data = groups[f"boundaries/{name}"]
-        for axis in (axis for axis in _ALONG if axis in data[key].dims):
+        for axis in (axis for axis in _ALONG if axis in data[key].dims and (axis != "point" or _is_line(data))):
             values, sd = _lines(data, key, axis, found["at"])
-            if share := ripple_share(values, sd, abs(found["peak"])):
+            peak = float(np.nanmax(np.abs(signal_of(path, np.append(values, found["peak"]), initial))))
+            if share := ripple_share(values, sd, peak, _SHORTEST_PERIOD if axis == "time" else 0):
                 yield Doubt(
                     f"{path} does not hold on a coarser binning: it swings {_ALONG[axis]} by {share:.0%} of its peak "
                     "beyond its band, as when noise or a fault is taken for heat.",
                     "Look for bursts, hum or offsets in the readings, and remove any weight that you stated.",
                 )
                 break
+
+
+def _is_line(data: xr.Dataset) -> bool:
+    points = np.column_stack([data[name].values for name in ("x", "y", "r", "z", "depth") if name in data.coords])
+    way = np.linalg.norm(np.diff(points, axis=0), axis=1).sum()
+    return bool(way <= _LONGEST_WAY * np.linalg.norm(np.ptp(points, axis=0)))
 
 
 def _lines(data: xr.Dataset, key: str, axis: str, peak: Mapping[str, float]) -> tuple[Array, Array]:
@@ -71,19 +91,23 @@ def _lines(data: xr.Dataset, key: str, axis: str, peak: Mapping[str, float]) -> 
     return values.transpose(axis, ...).values.reshape(shape), sd.transpose(axis, ...).values.reshape(shape)
 
 
-def ripple_share(values: Array, sd: Array, peak: float) -> float:
-    """The largest ripple beyond the 95% band over the `peak`; zero if none counts. The arrays are (steps, lines)."""
+def ripple_share(values: Array, sd: Array, peak: float, shortest: float) -> float:
+    """The largest ripple beyond the 95% band over the `peak`; zero if none counts.
+
+    The arrays are (steps, lines). A real period is at least `shortest` steps long.
+    """
     least = max(min(len(values), _LEAST_BINS), _WINDOW)
     while len(values) >= least and peak:
         # A field that hardly changes from step to step has no ripple at this binning, which saves most of the work.
-        if np.nan_to_num(np.abs(np.diff(values, axis=0))).max() > _RMS_SHARE * peak / 2:
+        if np.nan_to_num(np.abs(np.diff(values, axis=0))).max() > RMS_SHARE * peak / 2:
             detail = _detail(values)
             ripple = _two_sided(np.sign(detail) * np.fmax(np.abs(detail) - 1.96 * sd, 0)) / peak
-            counts = ripple.max() > _LOCAL_SHARE or _rms(ripple) > _RMS_SHARE
-            if counts and _vanishes(values, detail) and not _repeats(detail):
+            counts = ripple.max() > _LOCAL_SHARE or _rms(ripple) > RMS_SHARE
+            if counts and _vanishes(values, detail) and not _repeats(detail, shortest):
                 return float(ripple.max())
         values = _in_pairs(values)
         sd = _in_pairs(sd)
+        shortest /= 2
     return 0.0
 
 
@@ -111,16 +135,18 @@ def _two_sided(detail: Array) -> Array:
 
 
 def _vanishes(values: Array, detail: Array) -> bool:
-    ripple = _rms(_two_sided(detail))
-    for left in _LEFT_IN_WIDER_BINS:
+    """All of the detail does, or its two-sided part does while real pulses stay."""
+    sizes = [(_rms(detail), _rms(_two_sided(detail)))]
+    for _ in _LEFT_IN_WIDER_BINS:
         values = _in_pairs(values)
-        if _rms(_two_sided(_detail(values))) > left * ripple:
-            return False
-    return True
+        wider = _detail(values)
+        sizes.append((_rms(wider), _rms(_two_sided(wider))))
+    return bool((np.array(sizes[1:]) <= np.outer(_LEFT_IN_WIDER_BINS, sizes[0])).all(axis=0).any())
 
 
-def _repeats(detail: Array) -> bool:
-    """By its autocorrelation, at lags beyond the window."""
-    power = np.abs(fft.rfft(detail, 2 * len(detail), axis=0)) ** 2
-    correlation = fft.irfft(power.sum(axis=1))[: len(detail)]
-    return bool(correlation[_WINDOW:].max() > _REPEATS * correlation[0])
+def _repeats(detail: Array, shortest: float) -> bool:
+    """By its autocorrelation at lags beyond the window, and by the period of its strongest wave."""
+    power = (np.abs(fft.rfft(detail, 2 * len(detail), axis=0)) ** 2).sum(axis=1)
+    correlation = fft.irfft(power)[: len(detail)]
+    period = 2 * len(detail) / max(int(power.argmax()), 1)
+    return bool(correlation[_WINDOW:].max() > _REPEATS * correlation[0] and period >= shortest)

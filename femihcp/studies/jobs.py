@@ -26,12 +26,13 @@ from femihcp.results.boiling import boiling_curve, determined
 from femihcp.results.doubts import input_warnings
 from femihcp.results.outcome import Assembly, Outcome
 from femihcp.results.peaks import field_summaries
-from femihcp.results.plausibility import impossible_values, wide_bands
+from femihcp.results.plausibility import broken_numbers, impossible_temperatures, wide_bands
 from femihcp.results.readings import group_of
 from femihcp.results.stability import unstable_fields
 from femihcp.results.summary import heading, plain, provenance
 from femihcp.results.verdict import not_converged, with_verdict
 from femihcp.studies.budget import add_budget
+from femihcp.studies.subsets import subset_doubts
 from femihcp.studies.virtual import noisy_record, truth_of, with_readings
 
 
@@ -78,6 +79,9 @@ def _estimated(experiment: Experiment, method: Method) -> Outcome:
         if problem.output.fields is None and "one_dimensional" in choice.applicable(problem):
             _add_classical(experiment, solution)
     outcome = _assembled(experiment, solution)
+    if solution.converged and choice.extent_of(problem) in ("constant", "history"):
+        fitted = {item.path: outcome.groups[group_of(item)]["fitted"].values for item in experiment.fitted}
+        outcome.summary["warnings"] += subset_doubts(experiment, method, solution, fitted)
     if choice.extent_of(problem) == "history":
         _read_histories(experiment, outcome)
     return outcome
@@ -184,8 +188,8 @@ def _all_warnings(experiment: Experiment, summary: dict[str, Any], groups: dict[
     """Causes come before symptoms: the inputs, then what the method and the fit found, then the numbers themselves."""
     found: list[str] = [] if summary["converged"] else [not_converged(summary["iterations"])]
     found += [*input_warnings(experiment), *summary["warnings"]]
-    impossible = list(impossible_values(summary, groups))
-    if not impossible:
-        found += unstable_fields(summary, groups)
-        found += wide_bands(summary, groups, reference_temperature(experiment.nominal))
-    return list(dict.fromkeys([*found, *impossible]))
+    broken = list(broken_numbers(summary, groups))
+    if not broken:
+        initial = reference_temperature(experiment.nominal)
+        found += [*unstable_fields(summary, groups, initial), *wide_bands(summary, groups, initial)]
+    return list(dict.fromkeys([*found, *impossible_temperatures(groups), *broken]))
