@@ -58,8 +58,7 @@ def unstable_fields(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset]
         data = groups[f"boundaries/{name}"]
         for axis in (axis for axis in _ALONG if axis in data[key].dims and (axis != "point" or _is_line(data))):
             values, sd = _lines(data, key, axis, found["at"])
-            peak = float(np.nanmax(np.abs(signal_of(path, np.append(values, found["peak"]), initial))))
-            if share := ripple_share(values, sd, peak, _SHORTEST_PERIOD if axis == "time" else 0):
+            if share := ripple_share(signal_of(path, values, initial), sd, _SHORTEST_PERIOD if axis == "time" else 0):
                 yield Doubt(
                     f"{path} does not hold on a coarser binning: it swings {_ALONG[axis]} by {share:.0%} of its peak "
                     "beyond its band, as when noise or a fault is taken for heat.",
@@ -91,13 +90,13 @@ def _lines(data: xr.Dataset, key: str, axis: str, peak: Mapping[str, float]) -> 
     return values.transpose(axis, ...).values.reshape(shape), sd.transpose(axis, ...).values.reshape(shape)
 
 
-def ripple_share(values: Array, sd: Array, peak: float, shortest: float) -> float:
-    """The largest ripple beyond the 95% band over the `peak`; zero if none counts.
+def ripple_share(values: Array, sd: Array, shortest: float) -> float:
+    """The largest ripple beyond the 95% band over the peak at its binning; zero if none counts.
 
     The arrays are (steps, lines). A real period is at least `shortest` steps long.
     """
     least = max(min(len(values), _LEAST_BINS), _WINDOW)
-    while len(values) >= least and peak:
+    while len(values) >= least and (peak := np.fmax.reduce(np.abs(values), axis=None)) > 0:
         # A field that hardly changes from step to step has no ripple at this binning, which saves most of the work.
         if np.nan_to_num(np.abs(np.diff(values, axis=0))).max() > RMS_SHARE * peak / 2:
             detail = _detail(values)

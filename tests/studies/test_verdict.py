@@ -14,13 +14,16 @@ from typer.testing import CliRunner
 import femihcp as f
 from femihcp.cli.main import app
 from femihcp.instruments.noise import NoiseModel, Wander
+from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.solution import Reuse
 from femihcp.problem.verdict import Doubt, Failure
 from femihcp.report.verdicts import verdict_lines
 from femihcp.results.misfit import misfit_warnings
 from femihcp.results.plausibility import broken_numbers, impossible_temperatures, wide_bands
 from femihcp.results.stability import ripple_share, unstable_fields
 from femihcp.results.verdict import prefixed, with_verdict
+from femihcp.studies.subsets import subset_doubts
 
 PATH = "boundaries.front.flux"
 TIMES = np.linspace(0, 5, 401)
@@ -114,7 +117,7 @@ LOADS = {
 @pytest.mark.parametrize("name", [*RIPPLES, *LOADS])
 def test_ripple_is_told_from_a_real_load(name):
     values = (RIPPLES | LOADS)[name][:, None]
-    assert bool(ripple_share(values, 0.01 + 0 * values, abs(values).max(), 6)) == (name in RIPPLES)
+    assert bool(ripple_share(values, 0.01 + 0 * values, 6)) == (name in RIPPLES)
 
 
 @pytest.mark.parametrize(("order", "doubted"), [(STEPS, True), (np.random.default_rng(0).permutation(400), False)])
@@ -125,18 +128,15 @@ def test_a_map_is_binned_along_its_points_only_where_they_are_in_a_line(order, d
     assert bool(list(unstable_fields(summary, groups, T0))) == doubted
 
 
-@pytest.mark.parametrize("extent", ["constant", "history"])
-def test_a_burst_that_is_kept_never_gives_a_sound_wrong_answer(extent):
-    errors = 0.02 * normals(401)
-    clean = f.estimate(logged(errors, extent, screen=False))
-    errors[300:303] += 3
-    method = f.Tikhonov(weight=clean.summary["regularisation"]["weights"][PATH] / 1e4) if extent == "history" else None
-    spoilt = f.estimate(logged(errors, extent, screen=False, noise=f.Noise(0.02)), method)
-    data = spoilt.boundaries["front"]
-    assert clean.verdict == "sound"
-    if extent == "history":
-        assert warned(spoilt, "does not hold on a subset")
-    assert spoilt.verdict != "sound" or (abs(data["flux"] - 2e4) < 3 * data["flux_sd"]).all()
+@pytest.mark.parametrize(("extent", "method"), [("constant", f.LeastSquares()), ("history", f.Tikhonov(weight=1e-7))])
+@pytest.mark.parametrize(("burst", "doubted"), [(0.0, False), (0.04, False), (5.0, True)])
+def test_an_answer_that_a_few_wild_readings_pull_out_of_its_band_is_doubted(extent, method, burst, doubted):
+    errors = 0.02 * normals(401) + burst * (abs(TIMES - 3.75) < 0.045)
+    experiment = Experiment(logged(errors, extent, screen=False), reuse=Reuse(noise={"sensors.0": NoiseModel(0.02)}))
+    solution = choice.run(experiment, method)
+    fitted = {"sensors.0": experiment.predict(solution.values)[0][:, 0]}
+    found = list(subset_doubts(experiment, method, solution, fitted))
+    assert [("does not hold on a subset" in text, "at 3.7" in text) for text in found] == [(True, True)] * doubted
 
 
 @pytest.mark.parametrize(
