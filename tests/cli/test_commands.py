@@ -113,9 +113,10 @@ def test_a_terminal_gets_progress_bars(tmp_path):
 def test_validate_reports_measured_cases_and_exits_1_on_a_miss(tmp_path, monkeypatch):
     write_case(tmp_path, CASE.replace('"constant"', '"constant", true = 2e4'))
     monkeypatch.setattr(suite, "GROUPS", {"Kernels": suite.GROUPS["Analytic kernels"]})
+    monkeypatch.setattr(suite, "trial", lambda full: [Row("no seeds", 0, 0, 0)])
     words = ("validate", tmp_path, "--out", tmp_path / "out", "--workers", 1)
     done = invoke(*words)
-    assert (done.exit_code, "Measured: case.toml" in done.stdout) == (0, True)
+    assert (done.exit_code, "Measured: case.toml" in done.stdout, "no seeds" in done.stdout) == (0, True, True)
     suite.GROUPS["Wrong"] = lambda full: [Row("two and two", 4, 5, 0.5)]
     assert invoke(*words).exit_code == 1
     assert "Missed: Wrong: two and two" in (tmp_path / "out" / "report.html").read_text()

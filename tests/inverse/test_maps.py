@@ -5,8 +5,8 @@ import pytest
 from support import T0, block, cone, errors, problem, ring, shipped_case, unknown, warned
 
 import femihcp as f
+from femihcp.api.validation.coverage import band_of_rough_maps
 from femihcp.api.validation.cylinder import Cell
-from femihcp.api.validation.inverse import share_covered_of_rough_maps
 from femihcp.geometry.export import write_named
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.maps import correction
@@ -100,7 +100,9 @@ def test_the_accelerated_method_needs_few_iterations_at_a_high_fourier_number():
 
 
 def test_the_band_holds_the_truth_about_95_times_in_100():
-    assert share_covered_of_rough_maps(40) == pytest.approx(0.95, abs=0.015)
+    share, width = band_of_rough_maps(40)
+    assert share == pytest.approx(0.95, abs=0.015)
+    assert width == pytest.approx(1, abs=0.15)
 
 
 def test_the_implicit_solver_gives_the_dense_answer_and_band(monkeypatch):

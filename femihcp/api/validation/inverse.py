@@ -11,14 +11,12 @@ from femihcp.api.jobs import estimate
 from femihcp.api.result import Result
 from femihcp.files.case import load_case
 from femihcp.files.document import read_document
-from femihcp.inverse.experiment import Experiment, boundary_and_key
-from femihcp.problem.boundaries import Boundary
+from femihcp.inverse.experiment import Experiment
 from femihcp.problem.errors import ComputationError, InputError, refuse
 from femihcp.problem.materials import conductivity_at
 from femihcp.problem.measurements import Noise
-from femihcp.problem.paths import unknowns
 from femihcp.problem.problem import Problem, Uncertainty, materials_of
-from femihcp.problem.quantities import Formula, Unknown, number
+from femihcp.problem.quantities import number
 from femihcp.problem.shipped import shipped
 from femihcp.studies import jobs
 from femihcp.studies.rows import Row
@@ -27,7 +25,7 @@ from femihcp.studies.virtual import with_readings
 _MODEL_PROBLEMS = ("blunted_cone", "cone_hot_air", "cone_radiating", "plate_under_jet", "slipping_cylinder")
 
 
-def _case(name: str, **changes: Any) -> Problem:
+def shipped_problem(name: str, **changes: Any) -> Problem:
     return replace(load_case(shipped("cases") / f"{name}.toml", changes), uncertainty=Uncertainty("none"))
 
 
@@ -38,7 +36,7 @@ def _error(result: Result) -> float:
 
 def model_problems(full: bool) -> Iterator[Row]:
     for name in _MODEL_PROBLEMS[: None if full else 2]:
-        yield Row(f"{name}: rms error of h over its peak", 0.0, _error(estimate(_case(name))), 0.01)
+        yield Row(f"{name}: rms error of h over its peak", 0.0, _error(estimate(shipped_problem(name))), 0.01)
 
 
 def gauges(full: bool) -> Iterator[Row]:
@@ -49,7 +47,7 @@ def gauges(full: bool) -> Iterator[Row]:
                 "h": {"estimate": "constant", "true": h},
                 "fluid_temperature": {"estimate": "constant", "true": "750 K"},
             }
-            problem = _case(name, **{"boundaries.front": law, "sensors.0.noise": "0 K"})
+            problem = shipped_problem(name, **{"boundaries.front": law, "sensors.0.noise": "0 K"})
             thickness = number(
                 getattr(problem.body, "slug_thickness", None) or getattr(problem.body, "ribbon_thickness", None)
             )
@@ -63,13 +61,13 @@ def gauges(full: bool) -> Iterator[Row]:
 
 def histories(full: bool) -> Iterator[Row]:
     for name, tolerance in (("foil_gauge", 0.025), ("spray_probe", 0.025)):
-        result = estimate(_case(name))
+        result = estimate(shipped_problem(name))
         yield Row(f"{name} by {result.summary['method']}: rms error over the peak", 0.0, _error(result), tolerance)
 
 
 def nozzle_wall(full: bool) -> Iterator[Row]:
     """The bounds of Biliaieva, Berlov and Klym (2012) for readings within 5%, as shares of the peak."""
-    problem = _case("nozzle_wall")
+    problem = shipped_problem("nozzle_wall")
     problem = replace(
         problem, sensors=tuple(replace(sensor, noise=Noise(relative=0.05 / np.sqrt(3))) for sensor in problem.sensors)
     )
@@ -80,58 +78,6 @@ def nozzle_wall(full: bool) -> Iterator[Row]:
         errors = np.abs(found[key].values - true[key].values) / np.abs(true[key].values - level).max()
         yield Row(f"{label}: largest error up to 55 s", 0.0, errors[early].max(), limits[0])
         yield Row(f"{label}: largest error after 55 s", 0.0, errors[~early].max(), limits[1])
-
-
-def share_covered(problem: Problem, seeds: int) -> float:
-    """How often the 95% band holds the truth, over points and noise seeds."""
-    exact = with_readings(replace(problem, sensors=_quiet(problem.sensors), maps=_quiet(problem.maps)))
-    (path,), inside = unknowns(problem), []
-    name, key = boundary_and_key(path)
-    for seed in range(seeds):
-        random = np.random.default_rng(seed)
-        sensors, maps = _noisy(exact.sensors, problem.sensors, random), _noisy(exact.maps, problem.maps, random)
-        data = estimate(replace(exact, sensors=sensors, maps=maps)).boundaries[name]
-        inside.append(float((abs(data[key] - data[f"{key}_true"]) <= 1.96 * data[f"{key}_sd"]).mean()))
-    return float(np.mean(inside))
-
-
-def _noisy(exact: tuple[Any, ...], stated: tuple[Any, ...], random: np.random.Generator) -> tuple[Any, ...]:
-    return tuple(
-        replace(item, noise=own.noise, readings=random.normal(item.readings, own.noise.absolute))
-        for item, own in zip(exact, stated, strict=True)
-    )
-
-
-def _quiet(measurements: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(replace(item, noise=None) for item in measurements)
-
-
-def share_covered_of_rough_maps(seeds: int) -> float:
-    """The same on the thick cylinder, with a new flux for each seed whose detail goes on below the resolution."""
-    problem, inside = _case("thick_cylinder", **{"maps.0.spacing": "0.2 mm"}), []
-    for seed in range(seeds):
-        orders = np.arange(1, 121)
-        waves = np.array([1, 1j]) @ np.random.default_rng(seed).normal(0, 5e4, (2, len(orders))) / orders**2
-        terms = (
-            f"{abs(wave):.4g}*cos({200 * n}*s+{np.angle(wave):.2f})" for n, wave in zip(orders, waves, strict=True)
-        )
-        law = Boundary(Unknown("map", true=Formula(" + ".join(["1e5", *terms]))))
-        data = estimate(replace(problem, boundaries={"outer": law}, seed=seed)).boundaries["outer"]
-        inside.append(float((abs(data["flux"] - data["flux_true"]) <= 1.96 * data["flux_sd"]).mean()))
-    return float(np.mean(inside))
-
-
-def coverage(full: bool) -> Iterator[Row]:
-    """A band allows for detail that the smoothing hides, so on a smooth field, which has none, it
-    is on the wide side.
-    """
-    seeds = 30 if full else 8
-    yield Row(f"rough maps, {seeds} seeds: share within the 95% band", 0.95, share_covered_of_rough_maps(seeds), 0.025)
-    for name, what in (("blunted_cone", "smooth map"), ("pulsed_wall", "smooth history")):
-        shortfall = max(0.0, 0.95 - share_covered(_case(name), seeds))
-        yield Row(f"{what}, {seeds} seeds: shortfall of that share from 95%", 0.0, shortfall, 0.025)
-    constant = _case("pulsed_wall", **{"boundaries.front.flux": {"estimate": "constant", "true": 1e4}})
-    yield Row("constant, 200 seeds: share within the 95% band", 0.95, share_covered(constant, 200), 0.04)
 
 
 def measured_cases(folder: Path) -> list[Path]:
