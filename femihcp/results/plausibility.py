@@ -36,12 +36,12 @@ def signal_of(path: str, values: Any, initial: float) -> Any:
 def _where_fixed(data: xr.Dataset, key: str, frames: slice) -> Array:
     """Some frames of a variable where the readings fix it, and NaN elsewhere."""
     part = data.isel(time=frames) if "time" in data[key].dims else data
-    values = part[key].variable
-    for flag in (part[name].variable > 0 for name in ("seen", "determined") if name in part):
-        if set(flag.dims) <= set(values.dims) and flag.values.any() and not flag.values.all():
-            fixed = flag.set_dims(dict(values.sizes)).values
-            values = values.copy(data=np.where(fixed, values.values, np.nan))
-    return values.values
+    values = part[key].values
+    for flag in (part[name] for name in ("seen", "determined") if name in part):
+        fixed = flag.values > 0
+        if part[key].dims[-flag.ndim :] == flag.dims and fixed.any() and not fixed.all():
+            values = np.where(fixed, values, np.nan)
+    return values
 
 
 def _sampled(data: xr.Dataset, key: str) -> Array:

@@ -43,11 +43,9 @@ def subset_doubts(
     wild = {item.path: rows for item in sensors if len(rows := _standing_out(item, fitted[item.path][item.first :]))}
     if not wild:
         return
-    first = next(item for item in sensors if item.path in wild)
-    count = sum(map(len, wild.values()))
-    which = (
-        f"{count} reading(s) far from the fit, the first of {first.label} at {first.times[wild[first.path][0]]:.4g} s"
-    )
+    item = next(item for item in sensors if item.path in wild)
+    when = item.times[wild[item.path][0]]
+    which = f"{sum(map(len, wild.values()))} reading(s) far from the fit, such as that of {item.label} at {when:.4g} s"
     subset = [_without(item, wild[item.path]) if item.path in wild else item for item in experiment.observations]
     try:
         with checkpoints.using(checkpoints.Store()):
@@ -58,14 +56,14 @@ def subset_doubts(
         yield Doubt(f"No answer is found without {which}.", _REMEDY)
         return
     for path in solution.sd:
-        if _moves(experiment, path, solution, other, first.times):
+        if _moves(experiment, path, solution, other, item.times):
             yield Doubt(
                 f"{path} does not hold on a subset of the readings: it leaves its band without {which}.", _REMEDY
             )
 
 
 def _standing_out(item: Observation, fitted: Array) -> Indices:
-    """Of the rows since the start, at which the model reads `fitted` (times,)."""
+    """Rows since the start, the wildest first. `fitted` is (times,)."""
     rows = np.flatnonzero(item.valid[:, 0] & np.isfinite(fitted))
     residuals = item.values[rows, 0] - fitted[rows]
     least = max(item.noise.absolute, item.step / 2, NEGLIGIBLE * item.largest_rise / 2)
@@ -73,7 +71,8 @@ def _standing_out(item: Observation, fitted: Array) -> Indices:
     if len(rows) < _NEIGHBOURS or (np.abs(residuals) < _STANDS_OUT * noise).all():
         return rows[:0]
     sizes = np.abs(residuals - ndimage.median_filter(residuals, _NEIGHBOURS, mode="mirror"))
-    return rows[sizes > _STANDS_OUT * np.maximum(noise, _SD_PER_MAD * np.median(sizes))]
+    wild = np.flatnonzero(sizes > _STANDS_OUT * np.maximum(noise, _SD_PER_MAD * np.median(sizes)))
+    return rows[wild[np.argsort(-sizes[wild])]]
 
 
 def _without(item: Observation, rows: Indices) -> Observation:

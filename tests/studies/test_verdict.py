@@ -28,6 +28,7 @@ from femihcp.studies.subsets import subset_doubts
 PATH = "boundaries.front.flux"
 TIMES = np.linspace(0, 5, 401)
 RISE = wall_rise(TIMES, 1e-3)
+WHITE = {"sensors.0": NoiseModel(0.02)}
 STEPS = np.arange(400)
 PULSE = np.exp(-(((STEPS - 150) / 40) ** 2))
 
@@ -131,9 +132,12 @@ def test_a_map_is_binned_along_its_points_only_where_they_are_in_a_line(order, d
 @pytest.mark.parametrize(("extent", "method"), [("constant", f.LeastSquares()), ("history", f.Tikhonov(weight=1e-7))])
 @pytest.mark.parametrize(("burst", "doubted"), [(0.0, False), (0.04, False), (5.0, True)])
 def test_an_answer_that_a_few_wild_readings_pull_out_of_its_band_is_doubted(extent, method, burst, doubted):
-    errors = 0.02 * normals(401) + burst * (abs(TIMES - 3.75) < 0.045)
-    experiment = Experiment(logged(errors, extent, screen=False), reuse=Reuse(noise={"sensors.0": NoiseModel(0.02)}))
-    solution = choice.run(experiment, method)
+    clean, experiment = (
+        Experiment(logged(0.02 * normals(401) + errors, extent, screen=False), reuse=Reuse(noise=WHITE))
+        for errors in (0.0, burst * (abs(TIMES - 3.75) < 0.045))
+    )
+    # As from a method whose band trusts the noise that it was given.
+    solution = replace(choice.run(experiment, method), sd=choice.run(clean, method).sd)
     fitted = {"sensors.0": experiment.predict(solution.values)[0][:, 0]}
     found = list(subset_doubts(experiment, method, solution, fitted))
     assert [("does not hold on a subset" in text, "at 3.7" in text) for text in found] == [(True, True)] * doubted

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy import ndimage
 
 from femihcp.api.validation.trial import flaws, loads
 from femihcp.api.validation.trial.exact import ExactWall, Slab, movie_rise, record_rise
@@ -34,24 +35,25 @@ _SHARE_OF_RECORDS = 0.7
 _RECORD_SUBSTEPS = 8
 _MOVIE_SUBSTEPS = 4
 _CELLS = 3
-#: A reading follows the flux with the lag x²/6α (Carslaw and Jaeger), so it knows nothing of the last such stretch.
-_LAG = 1 / 6
+#: The share of cases whose instrument has a lag or a blur, and of those whose clock is off. The case states both.
+_SHARE_SLUGGISH = 0.15
+_SHARE_MISTIMED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class TrialCase:
-    """`flux` is the truth at the `times` since the start. The readings can know it up to the time `knowable`."""
+    """`flux` is the truth at the `times` since the start."""
 
     description: str
     problem: Problem
     times: Array
     flux: Array
-    knowable: float
 
 
 def trial_case(seed: int) -> TrialCase:
     random = np.random.default_rng(seed)
-    return (_record_case if random.random() < _SHARE_OF_RECORDS else _movie_case)(random)
+    (instrument,) = random.spawn(1)
+    return (_record_case if random.random() < _SHARE_OF_RECORDS else _movie_case)(random, instrument)
 
 
 def _one_of(random: Generator, names: Any) -> str:
@@ -111,7 +113,7 @@ def _described(wall: ExactWall, duration: float) -> str:
     return f"{layers}{', cooled' if wall.back_h else ''}, {duration:.2g} s"
 
 
-def _record_case(random: Generator) -> TrialCase:
+def _record_case(random: Generator, instrument: Generator) -> TrialCase:
     duration = log_uniform(random, 0.5, 100)
     count = int(log_uniform(random, 200, 2000))
     baselines = [0, int(random.integers(2, 10)), int(count * random.uniform(0.1, 0.4))]
@@ -123,7 +125,10 @@ def _record_case(random: Generator) -> TrialCase:
     steps = count * _RECORD_SUBSTEPS
     flux = load((np.arange(steps) + 0.5) / steps)
     kept = slice(_RECORD_SUBSTEPS - 1, None, _RECORD_SUBSTEPS)
-    surface, *rises = (record_rise(wall, depth, flux, duration / steps)[kept] for depth in (0.0, *depths))
+    lag = duration * log_uniform(instrument, 0.002, 0.03) * (instrument.random() < _SHARE_SLUGGISH)
+    late = duration * instrument.uniform(-0.5, 0.5) * (instrument.random() < _SHARE_MISTIMED)
+    surface = record_rise(wall, 0.0, flux, duration / steps)[kept]
+    rises = [record_rise(wall, depth, flux, duration / steps, lag)[kept] for depth in depths]
     scale = log_uniform(random, 5, 200) / surface.max() * random.choice([1, -0.5], p=[0.85, 0.15])
     ratio = log_uniform(random, 30, 3000)
     times = duration * np.arange(-baseline, count + 1) / count
@@ -132,16 +137,21 @@ def _record_case(random: Generator) -> TrialCase:
         recording = _recording(random, scale * rise, baseline, abs(scale) * rises[0].max() / ratio)
         found = flaws.spoil(recording, flaws.RECORD_STAGES)
         settings, stated = _settings(recording)
-        sensors.append(Sensor(name=label, depth=depth, times=times, readings=_INITIAL + recording.readings, **settings))
+        settings |= {"time_constant": lag} if lag else {}
+        readings = _INITIAL + recording.readings
+        sensors.append(
+            Sensor(name=label, depth=depth, times=times - late, time_offset=late, readings=readings, **settings)
+        )
         delay = wall.diffusion_time(depth) / duration
         words.append(f"sensor at delay {delay:.2g}: {', '.join(found + stated) or 'white'}")
     opening = f"record, {_described(wall, duration)}, {baseline}+{count} readings, {name}, S/N {ratio:.0f}"
+    words += [f"time constant {lag / duration:.2g} of the test"] if lag else []
+    words += ["time offset"] if late else []
     return TrialCase(
         "; ".join([opening, *words]),
         _problem(wall, "history", sensors=tuple(sensors)),
         times[baseline:],
         scale * load(times[baseline:] / duration),
-        duration - _LAG * wall.diffusion_time(depths[0]),
     )
 
 
@@ -161,7 +171,7 @@ def _pixel_means(cells: Array) -> Array:
     return cells.reshape(frames, rows // _CELLS, _CELLS, columns // _CELLS, _CELLS).mean(axis=(2, 4))
 
 
-def _movie_case(random: Generator) -> TrialCase:
+def _movie_case(random: Generator, instrument: Generator) -> TrialCase:
     duration = log_uniform(random, 0.5, 20)
     count = int(random.integers(60, 140))
     baselines = [0, int(random.integers(2, 6)), int(random.integers(10, 30))]
@@ -183,13 +193,18 @@ def _movie_case(random: Generator) -> TrialCase:
     steps = count * _MOVIE_SUBSTEPS
     depth = wall.thickness if behind else 0.0
     rise = movie_rise(wall, depth, load((np.arange(steps) + 0.5) / steps), duration / steps, pixel / _CELLS)
-    rise = _pixel_means(rise[_MOVIE_SUBSTEPS - 1 :: _MOVIE_SUBSTEPS])
+    blur = instrument.uniform(0.4, 1.2) * (instrument.random() < _SHARE_SLUGGISH)
+    rise = ndimage.gaussian_filter(rise[_MOVIE_SUBSTEPS - 1 :: _MOVIE_SUBSTEPS], (0, blur * _CELLS, blur * _CELLS))
+    rise = _pixel_means(rise)
     largest = log_uniform(random, 3, 60)
     scale = largest / rise.max()
     ratio = log_uniform(random, 30, 3000)
     recording = _recording(random, scale * rise, baseline, largest / ratio)
     found = flaws.spoil(recording, flaws.MOVIE_STAGES)
     settings, stated = _settings(recording)
+    if blur:
+        settings["blur"] = blur
+        stated.append(f"blur {blur:.2f}")
     times = duration * np.arange(-baseline, count + 1) / count
     film = Map(boundary="back" if behind else "front", time=times, pixel_size=(pixel,), **settings)
     side = f"behind (delay {crossing:.2g})" if behind else "the front"
@@ -200,5 +215,4 @@ def _movie_case(random: Generator) -> TrialCase:
         _problem(wall, "movie", (pixel * shape[1], pixel * shape[0]), maps=maps),
         times[baseline:],
         scale * _pixel_means(load(times[baseline:] / duration)),
-        duration - _LAG * wall.diffusion_time(depth),
     )

@@ -67,14 +67,18 @@ class ExactWall:
             admittance = slab.conductivity * m * (1 - echo) / (1 + echo)
         return attenuation / admittance
 
-    def step_response(self, times: Array, wavenumbers: Array, depth: float) -> Array:
-        """(times, wavenumbers): the rise under a unit flux from t = 0, by the fixed Talbot rule. Times are positive."""
+    def step_response(self, times: Array, wavenumbers: Array, depth: float, lag: float = 0.0) -> Array:
+        """(times, wavenumbers): the rise under a unit flux from t = 0, by the fixed Talbot rule. Times are positive.
+
+        It is read through a first-order `lag`.
+        """
         angles = np.pi * np.arange(1, _TALBOT_NODES) / _TALBOT_NODES
         cotangents = 1 / np.tan(angles)
         nodes = 0.4 * _TALBOT_NODES * np.append(1, angles * (cotangents + 1j))
         weights = 0.4 * np.exp(nodes) * np.append(0.5, 1 + 1j * (angles * (1 + cotangents**2) - cotangents)) / nodes
         knots = np.geomspace(times.min() / 2, times.max(), _SPLINE_NODES)
-        at_knots = (self.transfer(nodes / knots[:, None, None], wavenumbers[:, None], depth) @ weights).real
+        s = nodes / knots[:, None, None]
+        at_knots = ((self.transfer(s, wavenumbers[:, None], depth) / (1 + s * lag)) @ weights).real
         return CubicSpline(np.log(knots), at_knots)(np.log(times))
 
 
@@ -83,10 +87,10 @@ def _duhamel(flux: Array, response: Array) -> Array:
     return signal.fftconvolve(flux, np.diff(response, axis=0, prepend=0), axes=0)[: len(flux)]
 
 
-def record_rise(wall: ExactWall, depth: float, flux: Array, step: float) -> Array:
+def record_rise(wall: ExactWall, depth: float, flux: Array, step: float, lag: float = 0.0) -> Array:
     """The rise (steps,) at the end of each `step`, under the flux (steps,)."""
     times = step * np.arange(1, len(flux) + 1)
-    return _duhamel(flux[:, None], wall.step_response(times, np.zeros(1), depth))[:, 0]
+    return _duhamel(flux[:, None], wall.step_response(times, np.zeros(1), depth, lag))[:, 0]
 
 
 def movie_rise(wall: ExactWall, depth: float, flux: Array, step: float, cell: float) -> Array:
