@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import hadamard
 from support import DIFFUSIVITY, STEEL, T0, plate, problem
 
 import femihcp as f
@@ -79,6 +80,25 @@ def test_monte_carlo_draws_the_noise_that_wanders_as_it_is():
     assert drawn.spreads["mean"] == pytest.approx(exact, rel=0.1)
 
 
+def test_the_band_holds_the_truth_when_the_inputs_are_as_wrong_as_their_sds_say():
+    random = np.random.default_rng(1)
+    times = np.arange(-1, 2.01, 0.05).round(3)
+    stated = {"scale": f.Uncertain(1.0, 0.01), "offset": f.Uncertain(0.0, 0.5), "time_offset": f.Uncertain(0.0, 0.02)}
+    scores = []
+    # The columns of a Hadamard matrix have exactly unit variance and no correlation, so eight tests stand for many.
+    for errors in hadamard(8)[:, [1, 2, 4, 7]]:
+        true = T0 + rise(times + 0.02 * errors[0], 1) / math.sqrt(1 + 0.04 * errors[1])
+        readings = (true - 0.5 * errors[2]) / (1 + 0.01 * errors[3]) + 0.005 * random.standard_normal(len(times))
+        probe = f.Sensor(name="a", depth=0.0, times=times, readings=readings, **stated)
+        law = f.Boundary(f.Unknown("history"))
+        with f.workers(1):
+            result = f.estimate(problem(plate(*LAYERS), probe, materials=UNSURE, front=law, settings={"start": 0.0}))
+        data = result.boundaries["front"].sel(time=slice(0.3, 1.8))
+        scores.append((data["flux"] - 1e5 * data["time"]) / data["flux_sd"])
+    assert np.mean(np.abs(scores) < 1.96) > 0.95
+    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.15)
+
+
 def filmed(law, materials=UNSURE, power=1, **settings):
     times = np.linspace(0, 2, 41)
     frames = T0 + rise(times, power)[:, None] + 0.01 * np.random.default_rng(0).standard_normal((41, 12))
@@ -109,6 +129,14 @@ def test_a_movies_flux_goes_as_the_root_of_the_conductivity(settings):
     )
     if "surfaces/front" in groups:
         assert groups["surfaces/front"]["flux_sd"].values[20] == pytest.approx(2100, abs=200)
+
+
+def test_the_budget_of_a_movie_is_saved_and_reported(tmp_path):
+    with f.workers(1):
+        f.estimate(filmed(f.Boundary(f.Unknown("movie")))).save(tmp_path)
+    shares = f.load_result(tmp_path).to_xarray()["budget/front"]["flux"]
+    assert list(shares["input"].values) == ["readings", "materials.steel.conductivity"]
+    assert "materials.steel.conductivity" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_monte_carlo_for_a_movie_of_h_finds_the_effect_of_the_fluids_temperature():
