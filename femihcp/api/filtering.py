@@ -7,15 +7,18 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from femihcp.instruments.characterisation import WIDE_OFFSET
+from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.observations import Observation
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.histories.problem import HistoryProblem
 from femihcp.inverse.published.kalman import run_filter, settings_of
-from femihcp.inverse.published.kalman_filter import Filter
+from femihcp.inverse.published.kalman_filter import StepwiseFilter
 from femihcp.inverse.published.kalman_models import loads_of, reader_of
-from femihcp.inverse.published.kalman_steps import smoothed
+from femihcp.inverse.published.weighting import initial_temperatures
 from femihcp.problem.arrays import Array
-from femihcp.problem.errors import refuse, suggest
+from femihcp.problem.errors import ComputationError, refuse, suggest
 from femihcp.problem.history_methods import Kalman
 from femihcp.problem.paths import unknowns
 from femihcp.problem.problem import Problem
@@ -28,7 +31,8 @@ Value = TypeVar("Value", float, Array)
 class StateSpaceModel:
     """dx/dt = F x + G u,  y = H x, in SI: u are changes of the `inputs`, and y the rises of the `sensors`.
 
-    The state holds the amplitudes of a few modes: `shapes @ x` is the rise at the mesh's `points`.
+    The state holds the amplitudes of a few modes, and then the rise of each sensor that has a `time_constant`.
+    `shapes @ x` is the rise at the mesh's `points`.
     """
 
     F: Array
@@ -58,20 +62,27 @@ def state_space(problem: Problem) -> StateSpaceModel:
     with checked(problem):
         choice.choose(problem, Kalman())
         record = HistoryProblem(_without_readings(problem))
-    modes, sensors = record.linearisation.modes, tuple(sensor.name for sensor in problem.sensors if sensor.fit)
-    gains = modes.gains(loads_of(record, float(record.times[0])))
-    points = record.model.space.points
-    return StateSpaceModel(
-        np.diag(-modes.rates), gains, reader_of(record), tuple(record.paths), sensors, points, modes.shapes
-    )
+    modes = record.linearisation.modes
+    constants = np.array(record.time_constants)
+    slow = np.flatnonzero(constants)
+    added = (0, 0), (0, len(slow))
+    outputs = np.pad(reader_of(record), added)
+    dynamics = np.diag(np.append(-modes.rates, -1 / constants[slow]))
+    # τ dz/dt = (the body's rise) − z, and z is what is read.
+    dynamics[len(modes.rates) :] += outputs[slow] / constants[slow, None]
+    outputs[slow] = np.eye(len(dynamics))[len(modes.rates) :]
+    gains = np.pad(modes.gains(loads_of(record, float(record.times[0]))), added[::-1])
+    sensors = tuple(sensor.name for sensor in problem.sensors if sensor.fit)
+    shapes = np.pad(modes.shapes, added)
+    return StateSpaceModel(dynamics, gains, outputs, tuple(record.paths), sensors, record.model.space.points, shapes)
 
 
 class KalmanFilter:
     """Estimates a problem's unknown histories from each reading as it arrives; extended if the model is nonlinear.
 
     The sensors' `times` say how fast and how long the test will be. Without `Kalman(drift=...)`, the filter is tuned
-    on the problem's own readings, from an earlier shot or a virtual one. `remember = False` keeps the memory
-    constant, and gives up `smooth`.
+    on the problem's own readings, from an earlier shot or a virtual one. Those also give the model of the noise.
+    `remember = False` keeps the memory constant, and gives up `smooth`.
     """
 
     def __init__(self, problem: Problem, method: Kalman | None = None, *, remember: bool = True) -> None:
@@ -83,12 +94,16 @@ class KalmanFilter:
             rehearsed = simulated or all(sensor.readings is not None for sensor in problem.sensors)
             record = HistoryProblem(prepared(problem) if rehearsed else _without_readings(problem))
             _check_tuning(record, method)
+            settings = settings_of(record, method)
             if method.drift is None:
-                settings = run_filter(record, method, record.linear_model(record.first()))[0]
-            else:
-                settings = settings_of(record, method)
-        self._filter, self._remember = Filter(record, settings, remember), remember
-        self._start, self._end = float(record.times[0]), float(record.times[-1])
+                settings = run_filter(record, settings, tune=True).settings
+        noises = tuple(map(_with_tare, record.experiment.fitted, settings.noises))
+        self._filter = StepwiseFilter(record, replace(settings, noises=noises), remember)
+        self._remember = remember
+        self._start = float(record.times[0])
+        self._end = float(record.times[-1])
+        # What each sensor reads at no rise. That of a tared one is taken from its first reading.
+        self._zeros = np.where([noise.tared for noise in noises], np.nan, initial_temperatures(record))
         #: The names of the sensors, in the order in which `update` takes their readings.
         self.sensors = tuple(sensor.name for sensor in fitted)
         #: The drift of each unknown's random walk, per √s.
@@ -97,32 +112,36 @@ class KalmanFilter:
     def update(self, time: float, readings: float | Sequence[float] | Mapping[str, float]) -> FilterEstimate[float]:
         """The estimate at `time`, given readings in kelvin: in the order of `sensors`, or by name. NaN is missing.
 
-        Readings up to the start tell nothing of the unknowns, and leave the estimate at the guess.
+        Readings up to the start leave the estimate at the guess. Feed them all the same: they are the baseline, from
+        which a tared sensor's offset is found.
         """
-        values, state = self._ordered(readings), self._filter
+        values = self._ordered(readings)
+        state = self._filter
         if not math.isfinite(time) or (state.time > self._start and time <= state.time):
-            raise refuse(f"must be after {state.time:g} s", "Feed the readings in order.", key="time", value=time)
+            rule = f"must be after {max(state.time, self._start):g} s"
+            raise refuse(rule, "Feed the readings in order.", key="time", value=time)
         if time > self._end + 1e-6 * (self._end - self._start):
             rule = f"is after {self._end:g} s, the end of the test that the model was built for"
             raise refuse(rule, "Give the sensors times that cover the whole test.", key="time", value=time)
-        if time > self._start:
-            state.update(float(time), values)
-        found, sd = (
-            dict(zip(self.drift, part[0].tolist(), strict=True)) for part in (state.latest.values, state.latest.sd)
-        )
-        return FilterEstimate(float(time), found, sd)
+        if time > state.time:
+            self._zeros = np.where(np.isnan(self._zeros), values, self._zeros)
+            state.update(float(time), values - self._zeros)
+        found = dict(zip(self.drift, state.latest.values.tolist(), strict=True))
+        return FilterEstimate(float(time), found, dict(zip(self.drift, state.latest.sd.tolist(), strict=True)))
 
     def smooth(self) -> FilterEstimate[Array]:
         """The histories from the start to the last update, each value in the light of all readings so far."""
         state = self._filter
         if not self._remember:
             raise refuse("the steps were not kept for smoothing", "Leave it True.", key="remember", value=False)
-        if len(state.times) < 2:
+        if state.time <= self._start:
             raise refuse("there is nothing to smooth", "Call update with readings after the start.", key="readings")
-        found, sd = (
-            dict(zip(self.drift, part.T, strict=True)) for part in smoothed(state.linear_model()[0], state.track)
-        )
-        return FilterEstimate(np.array(state.times), found, sd)
+        record = state.record()
+        found, is_precise = record.smoothed(state.settings)
+        if not is_precise:
+            raise ComputationError("rounding has spoilt the smoother's band. State the noise, or lower the drift.")
+        values, sd = (dict(zip(self.drift, part.T, strict=True)) for part in (found.values, found.sd))
+        return FilterEstimate(record.clock[record.baseline :], values, sd)
 
     def _ordered(self, readings: float | Sequence[float] | Mapping[str, float]) -> Array:
         if isinstance(readings, Mapping):
@@ -143,6 +162,13 @@ def _without_readings(problem: Problem) -> Experiment:
     experiment = Experiment(problem)
     experiment.check()
     return experiment
+
+
+def _with_tare(item: Observation, noise: NoiseModel) -> NoiseModel:
+    """A sensor that has no readings yet gets its unknown offset here."""
+    if noise.tared or not item.source.tare:
+        return noise
+    return replace(noise, offset=WIDE_OFFSET * noise.white, tared=True)
 
 
 def _check_tuning(record: HistoryProblem, method: Kalman) -> None:

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import erfc
 
 from femihcp import Boundary, Formula, Layer, Material, Noise, Plate, Problem, Rod, Sensor, Unknown
+from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.solution import Solution
+from femihcp.inverse.solution import Reuse, Solution
 from femihcp.problem.arrays import Array
 from femihcp.problem.methods import Method
 from femihcp.problem.quantities import Polynomial
@@ -102,7 +103,9 @@ def solve(problem: Problem, method: Method) -> Solution:
 
 
 def repeated(problem: Problem, method: Method, earlier: Solution) -> Solution:
-    return choice.run(Experiment(problem, earlier=earlier), method)
+    """As the error budget repeats an estimate, keeping the noise of `half_space`."""
+    noise = {"sensors.0": NoiseModel(0.1)}
+    return choice.run(Experiment(problem, reuse=Reuse(earlier.values, earlier.tuning, noise, band=False)), method)
 
 
 @dataclass(frozen=True)

@@ -1,41 +1,65 @@
-"""Allowances for what a history's noise alone does not show, and bounds for the methods that do not fit under them."""
+"""The error of a history from a method that has no model of its own errors.
+
+Under the noise model and a smoothness prior whose weight maximises the evidence, the true history u has a Gaussian
+posterior with the mean m and the standard deviation s. Any estimate û, however it was made, is fixed by the readings y.
+So its expected squared error at each time is
+
+    E[(û − u)² | y] = (û − m)² + s²
+
+That holds the noise that the method lets through, the detail that it smooths away and its discretisation, and it grows
+in gaps and at the record's end. Its root is the standard deviation that is reported.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
+from femihcp.conduction.model import StateSpace
+from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
+from femihcp.inverse.histories.problem import HistoryProblem
+from femihcp.inverse.published.weighting import record_variances, report_tuning, rounding_doubts
+from femihcp.inverse.solution import Solution
+from femihcp.inverse.unknowns.history import HistoryBlock
 from femihcp.problem.arrays import Array
-from femihcp.problem.quantities import Unknown
-
-_LONGEST_GAPS = 50
+from femihcp.problem.methods import Tikhonov
 
 
-def local_mean(values: Array, width: int) -> Array:
-    """Of values that are not negative, along the first axis."""
-    return uniform_filter1d(values, 2 * (width // 2) + 1, axis=0, mode="reflect").clip(0)
+@dataclass(frozen=True, eq=False)
+class HistoryPosterior:
+    """m and s, both (times, unknowns), and the smoothing that gives them."""
+
+    mean: Array
+    sd: Array
+    tuned: Tuned
+    is_precise: bool
+
+    def rms_error(self, values: Array) -> Array:
+        """Of an estimate (times, unknowns), at each time."""
+        return np.hypot(values - self.mean, self.sd)
+
+    def report(self, solution: Solution, experiment: Experiment) -> None:
+        report_tuning(solution, experiment, self.tuned)
+        solution.warnings += rounding_doubts(self.is_precise)
 
 
-def gap_allowance(times: Array, read: Array, history: Array) -> Array:
-    """A standard deviation for each gap in the times `read`: what the history elsewhere does in half as long.
+def history_posterior(
+    problem: HistoryProblem, system: StateSpace, unforced: Array, tuned: Tuned | None = None, retune: bool = True
+) -> HistoryPosterior:
+    """For a linear model, under the default method's prior. An earlier `tuned` starts the search, or else is kept."""
+    blocks = [HistoryBlock(path, problem.times, Tikhonov().order) for path in problem.paths]
+    linear = LinearisedHistories(problem, blocks, system, unforced, record_variances(problem))
+    if tuned is None or retune:
+        tuned = linear.tuned(None if tuned is None else tuned.smoothing.weights)
+    posterior = linear.solver(tuned.misfit).posterior(tuned.smoothing)
+    sd = linear.table(posterior.sd())
+    return HistoryPosterior(linear.table(posterior.mean()), sd, tuned, posterior.is_precise)
 
-    Past the last reading it is what the history does in the time since.
+
+def with_unread_share(sd: Array, values: Array, unread: Array) -> Array:
+    """Where the share `unread` of a value comes from its neighbours, since the readings there do not depend on it.
+
+    Smoothness seen elsewhere is then the only evidence, and it is not relied on. That share gets the vague prior whose
+    standard deviation is the history's largest value.
     """
-    edges, allowance = np.union1d(read, times[[0, -1]]), np.zeros(len(times))
-    lengths = np.diff(edges)
-    for gap in np.argsort(lengths)[-_LONGEST_GAPS:]:
-        if lengths[gap] > 4 * np.median(lengths):
-            open_ended = edges[gap] >= read[-1]
-            change = np.interp(times + lengths[gap] / (1 if open_ended else 2), times, history) - history
-            phase = ((times - edges[gap]) / lengths[gap]).clip(0, 1)
-            allowance += np.sqrt(np.mean(change**2) * (phase if open_ended else 4 * phase * (1 - phase)))
-    return allowance
-
-
-def within_bounds(path: str, unknown: Unknown, values: Array) -> tuple[Array, list[str]]:
-    """The values cut off at the unknown's bounds, and a warning if any were."""
-    low, high = (-np.inf if unknown.min is None else unknown.min), (np.inf if unknown.max is None else unknown.max)
-    if not (passed := (values < low) | (values > high)).any():
-        return values, []
-    return values.clip(low, high), [
-        f"{path} passed its bounds at {passed.sum()} of {passed.size} times and is cut off there, which can spoil the "
-        "fit. Only the method tikhonov fits under bounds."
-    ]
+    return np.hypot(sd, unread * np.abs(values).max(axis=0))

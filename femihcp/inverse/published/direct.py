@@ -1,19 +1,38 @@
-"""Selikhov's direct method: the smoothed record goes straight into the difference equations, with no fitting."""
+"""Selikhov's direct method: the smoothed record goes straight into the difference equations, with no fitting.
+
+1. The readings z are smoothed by piecewise polynomials (`splines`). A sensor that lags by τ is in a body at
+   T = z + τ dz/dt.
+2. With that T as a boundary value, the explicit scheme solves the body behind the sensor (`marching`):
+
+       T[i] ← T[i] + Fo (T[i−1] − 2 T[i] + T[i+1]),          Fo = α Δt/Δx² ≤ 1/2
+
+3. The same balance, solved for the outer neighbour, leads from the sensor to the surface:
+
+       T[i−1] = 2 T[i] − T[i+1] + Δx²/α dT[i]/dt
+
+4. The flux is the balance of the surface's half cell, and as a check −k ∂T/∂x of a Lagrange polynomial:
+
+       q = k (T[0] − T[1])/Δx + ρc Δx/2 dT[0]/dt,            h = q/(fluid temperature − T[0])
+
+These are the forms for even cells and constant properties. The paper gives no band; this one is that of `bands`.
+"""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from femihcp.inverse.experiment import Experiment, boundary_and_key
-from femihcp.inverse.published.bands import gap_allowance, within_bounds
+from femihcp.inverse.experiment import Experiment, boundary_and_key, nearest_times
+from femihcp.inverse.histories.problem import HistoryProblem
+from femihcp.inverse.published.bands import history_posterior
 from femihcp.inverse.published.chain import Spacing, chain_of, delay_of
-from femihcp.inverse.published.continuation import Readings, SurfaceHistory, reduce_to
+from femihcp.inverse.published.continuation import LawTerm, SensorRecord, SurfaceHistory, reduce_to
 from femihcp.inverse.published.marching import March, Marched
+from femihcp.inverse.published.relinearising import within_bounds
 from femihcp.inverse.published.splines import LEAST_PER_PIECE, MOST_PIECES, SplineFit, SplineSmoother
-from femihcp.inverse.solution import Solution
+from femihcp.inverse.solution import Solution, Tuning
 from femihcp.problem import bodies, boundaries
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import refuse
@@ -25,117 +44,135 @@ from femihcp.problem.quantities import Series, number
 
 #: The two flux formulas should agree within this share of the peak, rms.
 _AGREEMENT = 0.02
+#: The paper's limit for taking a rod as one-dimensional.
 _SIDE_BIOT = 1e-3
 #: Detail faster than this share of the sensor's delay cannot have come from the surface, so no piece is shorter.
 _SHORTEST = 0.3
-_DRAWS, _MOST_TIMES = 48, 30_000
+#: Cells behind the sensor grow by this share, which keeps their error near 0.1% of the flux.
+_GROWTH = 0.07
+#: The scheme's times: so many to the shortest piece, within these limits on their number.
+_TIMES_PER_PIECE, _LEAST_TIMES, _MOST_TIMES = 4, 500, 30_000
+#: Where the noise depends on the fit, the two are found in turn, at most so many times, until the noise moves by less
+#: than this share.
+_ROUNDS, _SETTLED = 4, 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class DirectTuning(Tuning):
+    """The times at which the pieces meet."""
+
+    joins: Array
 
 
 def direct(experiment: Experiment, method: Direct) -> Solution:
-    readings, known, earlier = Readings(experiment), experiment.nominal, experiment.earlier
+    record = SensorRecord(experiment)
+    known = experiment.nominal
     ((path, unknown),) = experiment.unknowns.items()
-    smoothing, breaks = (
-        (replace(earlier.tuning["smoothing"], values=readings.rises), earlier.tuning["breaks"])
-        if earlier
-        else _tuned(experiment, readings, method)
+    fit = _smoothed(experiment, record, method)
+    times = _even_times(fit, len(record.times))
+    sensor = record.initial + fit.spline(times) + record.time_constant * fit.spline(times, 1)
+    chain = chain_of(known, Spacing(method.cells, 1, (times[1] - times[0]) / 2, times[-1] - times[0], _GROWTH))
+    found = March(chain, times, sensor, method.fourier)(sensor)
+    flux, wall = (np.interp(record.clock, times, values) for values in (found.flux, found.wall))
+    # Smoothing lowers the noise and marching raises it, so the wall is known about as well as one reading.
+    surface = SurfaceHistory(record.clock, flux, wall, np.full(len(wall), record.noise.absolute))
+    term = reduce_to(boundary_and_key(path)[1], known.boundaries["front"], known, surface)
+    values, warnings = within_bounds(path, unknown, term.values)
+    check = _cross_check(found)
+    biot = _side_biot(known, times, sensor)
+    knots = np.unique(fit.spline.t)
+    details: dict[str, Any] = {
+        "regularisation": _regularisation(method, np.diff(knots)),
+        "explicit_scheme": {"nodes": len(chain.depths), "steps": found.steps, "fourier": method.fourier},
+        "flux_cross_check": check,
+    }
+    failures = surface.failures("Set a longer method.piece, or use tikhonov.")
+    solution = Solution(
+        {path: Series(record.clock, values)},
+        {},
+        converged=not failures,
+        tuning=DirectTuning(knots[1:-1]),
+        details=details | ({} if biot is None else {"side_biot": biot}),
+        warnings=[*failures, *warnings, *term.warnings(path), *_warnings(check, biot)],
     )
-    fit = smoothing.fit(breaks)
-    times = _even_times(fit, len(readings.times))
-    spacing = Spacing(method.cells, 1, (times[1] - times[0]) / 2, times[-1] - times[0], 0.07)
-    sensor = readings.initial + fit.spline(times)
-    march = March(chain_of(known, spacing), times, sensor, method.fourier)
-    found = march(sensor)
-    if earlier:
-        errors = earlier.tuning["errors"]
+    if experiment.reuse.band:
+        _add_band(solution, experiment, values[:, None], term)
+    return solution
+
+
+def _add_band(solution: Solution, experiment: Experiment, values: Array, term: LawTerm) -> None:
+    """A nonlinear model is linearised about the estimate (times, 1), which is near enough for one step to do."""
+    problem = HistoryProblem(experiment)
+    if problem.linearisation.is_linear:
+        about = problem.first()
     else:
-        coarse = replace(spacing, shortest=4 * spacing.shortest, growth=2 * spacing.growth)
-        rough = March(chain_of(known, coarse), times, sensor, method.fourier)(sensor)
-        errors = _errors(march, found, rough, smoothing, breaks, readings, experiment.problem.seed)
-    flux, wall = (np.interp(readings.clock, times, values) for values in (found.flux, found.wall))
-    key = boundary_and_key(path)[1]
-    reduced = reduce_to(key, known.boundaries["front"], known, SurfaceHistory(readings.clock, flux, wall, *errors))
-    values, warnings = within_bounds(path, unknown, reduced.values)
-    check, biot = _cross_check(found), _side_biot(known, times, sensor)
-    pieces = np.diff(np.unique(fit.spline.t))
-    regularisation = {
+        about = problem.under(values)
+        # The model remembers the laws that it has just solved, so the result's own forward run is spared.
+        solution.values = problem.series(values)
+    posterior = history_posterior(problem, *problem.linear_model(about))
+    solution.sd = {problem.paths[0]: Series(problem.times, term.widened(posterior.rms_error(values)[:, 0]))}
+    posterior.report(solution, experiment)
+
+
+def _regularisation(method: Direct, pieces: Array) -> dict[str, Any]:
+    return {
         "rule": "BIC" if method.piece is None else "given",
         "degree": method.degree,
         "pieces": len(pieces),
         "shortest_piece": float(pieces.min()),
         "longest_piece": float(pieces.max()),
     }
-    scheme = {"nodes": len(march.chain.depths), "steps": found.steps, "fourier": method.fourier}
-    details: dict[str, Any] = {"regularisation": regularisation, "explicit_scheme": scheme, "flux_cross_check": check}
-    return Solution(
-        {path: Series(readings.clock, values)},
-        {path: Series(readings.clock, reduced.sd)},
-        tuning={
-            "smoothing": smoothing,
-            "breaks": breaks,
-            "errors": tuple(np.linalg.norm(part, axis=0)[None] for part in errors),
-        },
-        details=details | ({} if biot is None else {"side_biot": biot}),
-        warnings=[*warnings, *reduced.warnings(path), *_doubts(check, biot)],
-    )
 
 
-def _tuned(experiment: Experiment, readings: Readings, method: Direct) -> tuple[SplineSmoother, Indices]:
-    shortest = _SHORTEST * delay_of(experiment.nominal) if method.piece is None else 0.0
-    fitted = readings.rises
-    for _ in range(2 if experiment.fitted[0].noise.relative else 1):
-        sd = readings.sd(fitted)
-        smoothing = SplineSmoother(experiment.start, readings.times, readings.rises, sd, method.degree, shortest)
-        breaks = smoothing.best_breaks() if method.piece is None else _even_breaks(smoothing, method.piece)
-        fitted = smoothing.fit(breaks).spline(readings.times)
-    return smoothing, breaks
+def _smoothed(experiment: Experiment, record: SensorRecord, method: Direct) -> SplineFit:
+    """A break is worth its price if it stands out of the noise at the period of two pieces.
+
+    So noise that wanders counts as the white noise of the same strength there. The search starts from the longest
+    period, where that is strongest. Relative noise follows the fit.
+    """
+    kept = experiment.reuse.tuning_as(DirectTuning)
+    shortest = 0.0 if kept or method.piece else _SHORTEST * delay_of(experiment.nominal)
+    # A reading that lags starts level, since the body is then still at the sensor's own temperature.
+    pinned = 2 if record.time_constant else 1
+    sd = np.sqrt(record.white_sd(record.rises) ** 2 + record.wander_density(np.ptp(record.clock) / 2))
+    for turn in range(_ROUNDS):
+        smoother = SplineSmoother(experiment.start, record.times, record.rises, sd, method.degree, shortest, pinned)
+        if kept:
+            breaks = _breaks_near(smoother, kept.joins)
+        else:
+            breaks = smoother.best_breaks() if method.piece is None else _even_breaks(smoother, method.piece)
+        fit = smoother.fit(breaks)
+        period = 2 * float(np.median(np.diff(np.unique(fit.spline.t))))
+        sd = np.sqrt(record.white_sd(fit.spline(record.times)) ** 2 + record.wander_density(period))
+        # Weights that follow the readings bias the fit, however near they are to these.
+        follows_readings = record.noise.relative and not turn
+        if not follows_readings and np.median(np.abs(sd / smoother.sd - 1)) < _SETTLED:
+            break
+    return fit
 
 
-def _even_breaks(smoothing: SplineSmoother, piece: float) -> Indices:
-    times, span = smoothing.times, smoothing.times[-1] - smoothing.start
+def _breaks_near(smoother: SplineSmoother, joins: Array) -> Indices:
+    return smoother.admissible(nearest_times(smoother.times, joins))
+
+
+def _even_breaks(smoother: SplineSmoother, piece: float) -> Indices:
+    times = smoother.times
+    span = times[-1] - smoother.start
     least = max(LEAST_PER_PIECE * float(np.median(np.diff(times))), span / MOST_PIECES)
     if piece < least * (1 - 1e-6):
         rule = (
             f"must be at least {least:.3g} s, for {LEAST_PER_PIECE} readings a piece and {MOST_PIECES} pieces at most"
         )
         raise refuse(rule, "Lengthen it, or leave it out.", key="method.piece", value=piece)
-    ends = np.linspace(smoothing.start, times[-1], max(1, round(span / piece)) + 1)[1:-1]
-    return smoothing.admissible(np.searchsorted((times[1:] + times[:-1]) / 2, ends))
+    ends = np.linspace(smoother.start, times[-1], max(1, round(span / piece)) + 1)[1:-1]
+    return _breaks_near(smoother, ends)
 
 
 def _even_times(fit: SplineFit, readings: int) -> Array:
     """Fine enough for the shortest piece. Differences on uneven times would jump wherever the step does."""
     knots = np.unique(fit.spline.t)
-    count = math.ceil(4 * (knots[-1] - knots[0]) / np.diff(knots).min())
-    return np.linspace(knots[0], knots[-1], max(500, min(count, 3 * readings, _MOST_TIMES)) + 1)
-
-
-def _errors(
-    march: March,
-    found: Marched,
-    rough: Marched,
-    smoothing: SplineSmoother,
-    breaks: Indices,
-    readings: Readings,
-    seed: int,
-) -> tuple[Array, Array]:
-    """Independent errors of the flux and the wall temperature: of noise, of the breaks, of the cells, and of gaps.
-
-    `rough` was marched with cells of twice the size behind the sensor.
-    """
-    times, clock, fit = march.times, readings.clock, smoothing.fit(breaks)
-    noise = fit.errors(np.random.default_rng(seed).standard_normal((len(fit.spline.c) - 1, _DRAWS)))(times).T
-    trials = [(fit.spline(times) + draw, 1 / math.sqrt(_DRAWS)) for draw in noise]
-    # What the pieces cannot follow shows when they are halved, or their breaks moved. Moving counts for less, as the
-    # breaks were chosen to be good.
-    halved = replace(smoothing, shortest=smoothing.shortest / 3).halved(breaks)
-    for others, weight in ((halved, 1.0), (smoothing.admissible(smoothing.middles(breaks)), 0.25)):
-        trials.append((smoothing.fit(others).spline(times), weight))
-    marched = [(march(readings.initial + rises), weight) for rises, weight in trials] + [(rough, 0.5)]
-    flux: list[Array] = [weight * np.interp(clock, times, trial.flux - found.flux) for trial, weight in marched]
-    wall = [weight * np.interp(clock, times, trial.wall - found.wall) for trial, weight in marched]
-    flux.append(np.interp(clock, times, found.lagrange - found.flux))
-    flux.append(gap_allowance(clock, readings.times, np.interp(clock, times, found.flux)))
-    return np.array(flux), np.array([*wall, 0 * clock, 0 * clock])
+    count = math.ceil(_TIMES_PER_PIECE * (knots[-1] - knots[0]) / np.diff(knots).min())
+    return np.linspace(knots[0], knots[-1], max(_LEAST_TIMES, min(count, 3 * readings, _MOST_TIMES)) + 1)
 
 
 def _cross_check(found: Marched) -> dict[str, float]:
@@ -155,7 +192,7 @@ def _side_biot(known: Problem, times: Array, temperatures: Array) -> float | Non
     return float(np.max(boundaries.conductance(side, variables)) * number(body.diameter) / 2 / lowest)
 
 
-def _doubts(check: dict[str, float], biot: float | None) -> Iterator[str]:
+def _warnings(check: dict[str, float], biot: float | None) -> Iterator[str]:
     if check["rms"] > _AGREEMENT:
         yield (
             f"The two flux formulas differ by {100 * check['rms']:.2g}% of the peak, rms, where they should agree "

@@ -1,169 +1,225 @@
-"""Histories as extra states of a Kalman filter, after Pilipenko:
+"""Histories as further states of a Kalman filter, after Pilipenko (2017). The paper's (1) and (2) are
 
-    dx/dt = F x + G u,      readings = H x + noise,      u a random walk
+    dx/dt = F x + G u,          readings = H x + noise
 
-The walk's drift is the one under which the filter best predicts each next reading. The smoother then adds the later
-readings; on a nonlinear model it starts from the extended filter, and is repeated about its own answer.
+Here x holds the amplitudes of a few modes, where the paper has the temperatures of its blocks. The paper leaves the
+rest open. Each unknown u is a random walk that gains the variance drift² Δt in a step, and starts from its guess. Noise
+that wanders and a tared sensor's offset are states too. The drift maximises the evidence, which is the likelihood of
+the filter's innovations.
+
+The smoother then adds the later readings. On a nonlinear model it starts from the extended filter, and is repeated
+about its own answer.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from femihcp.conduction.model import StateSpace
 from femihcp.conduction.recursion import modal_state_space, respond
+from femihcp.instruments.misfit import with_misfit
+from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.histories.problem import HistoryProblem
-from femihcp.inverse.published.kalman_filter import Filter, Settings, whole_track
+from femihcp.inverse.published.kalman_filter import FilterPass, FilterSettings, LinearRecord, StepwiseFilter
 from femihcp.inverse.published.kalman_models import loads_of, reader_of
-from femihcp.inverse.published.kalman_steps import Track, smoothed
-from femihcp.inverse.published.relinearising import Estimate, relinearised, solution_of
-from femihcp.inverse.solution import Solution
+from femihcp.inverse.published.relinearising import HistoryEstimate, relinearised, solution_of
+from femihcp.inverse.published.weighting import initial_temperatures, record_variances, report_tuning, rounding_doubts
+from femihcp.inverse.solution import Solution, Tuning
+from femihcp.inverse.unknowns.history import HistoryBlock
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError, refuse
 from femihcp.problem.history_methods import Kalman
 from femihcp.problem.quantities import Series
+from femihcp.problem.verdict import Doubt
 
 #: At the start an unknown is uncertain by this many times the steady value that would make the whole rise.
 _SPREAD = 10
 #: The rise in kelvin that is assumed before there are any readings.
 _USUAL_RISE = 30.0
-#: The extended filter is run and tuned in turn until the drift moves by less than this many decades.
-_SETTLED, _PASSES = 0.15, 4
+#: The extended filter is run and tuned in turn, at most so many times, until the drift moves by less than this factor.
+#: The error grows by only a few percent over that.
+_PASSES, _SETTLED = 4, 1.4
+#: The innovations may be this many times their expected size, as the noise is itself only known to about a fifth.
+_LARGEST_RATIO = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class KalmanTuning(Tuning):
+    """As in `FilterSettings`."""
+
+    drift: Array
+    spread: Array
+    rise: float
+
+
+@dataclass(frozen=True, eq=False)
+class TunedFilter:
+    """A filter's pass through a `record`. `tuned` is how its drift was found, unless that was given."""
+
+    settings: FilterSettings
+    tuned: Tuned | None
+    record: LinearRecord
+    filtered: FilterPass
+
+
+class _Smoother:
+    """The linear estimator for `relinearised`."""
+
+    def __init__(self, problem: HistoryProblem, settings: FilterSettings) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.is_precise = True
+
+    def __call__(self, system: StateSpace, unforced: Array) -> HistoryEstimate:
+        return self.of_record(_linear_record(self.problem, system, unforced))
+
+    def of_record(self, record: LinearRecord) -> HistoryEstimate:
+        found, self.is_precise = record.smoothed(self.settings)
+        return found
 
 
 def kalman(experiment: Experiment, method: Kalman) -> Solution:
-    record, earlier = HistoryProblem(experiment), experiment.earlier
-    start = record.first()
-    if earlier and method.smooth:
-        settings, track = replace(earlier.tuning["settings"], initial=_initial(record)), None
+    problem = HistoryProblem(experiment)
+    settings = settings_of(problem, method)
+    is_kept = experiment.reuse.tuning is not None
+    is_linear = problem.linearisation.is_linear
+    run = None
+    if not (is_kept and method.smooth and (is_linear or experiment.reuse.start)):
+        run = run_filter(problem, settings, tune=method.drift is None and not is_kept)
+        settings = run.settings
+    smoother = _Smoother(problem, settings)
+    if run is None:
+        solution = relinearised(problem, problem.first(), smoother, method.max_iterations)
+    elif not method.smooth:
+        solution = solution_of(problem, run.filtered.estimate)
+    elif is_linear:
+        solution = solution_of(problem, smoother.of_record(run.record))
     else:
-        settings, system, track = run_filter(record, method, record.linear_model(start))
-        if method.smooth and not record.linearisation.is_linear:
-            start = record.under(smoothed(system, track)[0])
-
-    def smoother(system: StateSpace, unforced: Array) -> Estimate:
-        return Estimate(*smoothed(system, whole_track(record, settings, system, unforced)))
-
-    if track is None or (method.smooth and not record.linearisation.is_linear):
-        solution = relinearised(record, start, smoother, method.max_iterations)
-    else:
-        found = smoothed(system, track) if method.smooth else (track.values, track.sd)
-        solution = solution_of(record, Estimate(*found), True, 1)
-    solution.tuning = {"settings": settings}
-    if track is not None:
-        _describe(solution, record, method, settings, track)
+        start = problem.under(smoother.of_record(run.record).values)
+        solution = relinearised(problem, start, smoother, method.max_iterations)
+    solution.tuning = KalmanTuning(settings.drift, settings.spread, settings.rise)
+    solution.warnings += rounding_doubts(smoother.is_precise)
+    if run is not None:
+        _describe(solution, problem, method, run)
     return solution
 
 
-def run_filter(
-    record: HistoryProblem, method: Kalman, linear: tuple[StateSpace, Array]
-) -> tuple[Settings, StateSpace, Track]:
-    """The tuned filter's pass through the record, given the model linearised about the guesses."""
-    earlier = record.experiment.earlier
-    tuned = method.drift is None and not earlier
-    settings = replace(earlier.tuning["settings"], initial=_initial(record)) if earlier else settings_of(record, method)
-    if tuned:
-        settings = _likeliest(record, settings, *linear, scan=True)
-    if record.linearisation.is_linear:
-        return settings, linear[0], whole_track(record, settings, *linear)
-    for left in range(_PASSES - 1, -1, -1):
-        extended = Filter(record, settings)
-        for time, readings in zip(record.times[1:], record.readings[1:], strict=True):
-            extended.update(float(time), readings)
-        linear = extended.linear_model()
-        better = _likeliest(record, settings, *linear, scan=False) if tuned and left else settings
-        if np.abs(np.log10(better.drift / settings.drift)).max() < _SETTLED:
-            break
-        settings = better
-    return settings, linear[0], extended.track
+def settings_of(problem: HistoryProblem, method: Kalman) -> FilterSettings:
+    """With the drift that is kept or given, or else a first guess at it."""
+    experiment = problem.experiment
+    tuning = experiment.reuse.tuning_as(KalmanTuning) or _first_tuning(problem, method)
+    guess = np.array([experiment.stand_ins[path] for path in problem.paths], dtype=float)
+    noises = tuple(item.noise.with_floor(problem.model.accuracy * tuning.rise) for item in experiment.fitted)
+    return FilterSettings(guess, tuning.spread, tuning.drift, noises, tuning.rise)
 
 
-def settings_of(record: HistoryProblem, method: Kalman) -> Settings:
-    """With the drift that the method gives, or else a first guess at it."""
-    experiment, count = record.experiment, len(record.paths)
-    rise = experiment.largest_rise or _USUAL_RISE
-    scales = _scales(record, rise)
-    drift = scales / math.sqrt(record.times[-1] - record.times[0]) if method.drift is None else np.ravel(method.drift)
-    if len(drift) not in (1, count):
-        rule = f"needs one number, or one for each of {', '.join(record.paths)}"
+def _first_tuning(problem: HistoryProblem, method: Kalman) -> KalmanTuning:
+    rise = problem.experiment.largest_rise or _USUAL_RISE
+    scales = _scales(problem, rise)
+    drift = scales / math.sqrt(np.ptp(problem.times)) if method.drift is None else np.ravel(method.drift)
+    if len(drift) not in (1, len(scales)):
+        rule = f"needs one number, or one for each of {', '.join(problem.paths)}"
         raise refuse(rule, "Correct it, or leave it out.", key="method.drift", value=list(drift.tolist()))
-    noises = [observation.noise for observation in experiment.fitted]
-    return Settings(
-        guess=np.array([experiment.stand_ins[path] for path in record.paths], dtype=float),
-        spread=_SPREAD * scales,
-        drift=drift * np.ones(count),
-        absolute=np.hypot([noise.absolute for noise in noises], record.model.accuracy * rise),
-        relative=np.array([noise.relative for noise in noises], dtype=float),
-        initial=_initial(record),
-        rise=rise,
-    )
+    return KalmanTuning(drift * np.ones(len(scales)), _SPREAD * scales, rise)
 
 
-def _initial(record: HistoryProblem) -> Array:
-    return np.concatenate([observation.initial for observation in record.experiment.fitted])
-
-
-def _scales(record: HistoryProblem, rise: float) -> Array:
+def _scales(problem: HistoryProblem, rise: float) -> Array:
     """For each unknown, the steady value that would make this rise where it acts most."""
-    modes, outputs = record.linearisation.modes, reader_of(record)
-    times, units = np.linspace(record.times[0], record.times[-1], 9), np.eye(len(record.paths))
-    # A fluid may start at the body's own temperature, where h does nothing.
-    systems = [modal_state_space(modes, loads_of(record, time), outputs, times[[0, -1]]) for time in times]
+    modes = problem.linearisation.modes
+    outputs = reader_of(problem)
+    # A fluid may start at the body's own temperature, where h does nothing, so the loads of several times are tried.
+    times = np.linspace(problem.times[0], problem.times[-1], 9)
+    systems = [modal_state_space(modes, loads_of(problem, time), outputs, times[[0, -1]]) for time in times]
+    units = np.eye(len(problem.paths))
     responses = np.array(
         [max(np.abs(respond(system, np.array([unit, unit]))[0]).max() for system in systems) for unit in units]
     )
     if not (responses > 1e-200).all():
-        unseen = record.paths[int(responses.argmin())]
+        unseen = problem.paths[int(responses.argmin())]
         raise ComputationError(f"the readings do not depend on {unseen}. Check the sensors and the fluid temperature.")
     return rise / responses
 
 
-def _drift_limits(record: HistoryProblem, settings: Settings) -> Array:
-    """(unknowns, 2) log10 drifts: from a walk that stays put, to one that jumps by a hundred scales in a step."""
-    span, step = record.times[-1] - record.times[0], float(np.median(np.diff(record.times)))
-    return np.log10(np.outer(settings.spread / _SPREAD, [1e-4 / math.sqrt(span), 1e2 / math.sqrt(step)]))
+def run_filter(problem: HistoryProblem, settings: FilterSettings, tune: bool) -> TunedFilter:
+    """The filter's pass through the problem's own readings, with the drift found from them if it is to `tune`."""
+    tuned = None
+    noises = settings.noises
+    is_linear = problem.linearisation.is_linear
+    if tune or is_linear:
+        record = _linear_record(problem, *problem.linear_model(problem.first()))
+        if tune:
+            tuned = _tuned(problem, record, None)
+            settings = _under(tuned, settings, noises)
+        if is_linear:
+            return TunedFilter(settings, tuned, record, record.filtered(settings))
+    rises = problem.residuals(initial_temperatures(problem))
+    for left in range(_PASSES - 1, -1, -1):
+        extended = StepwiseFilter(problem, settings)
+        for time, row in zip(problem.clock.tolist(), rises, strict=True):
+            extended.update(time, row)
+        record = extended.record()
+        if tuned is None or not left:
+            break
+        better = _tuned(problem, record, tuned.smoothing.weights)
+        if _agree(better, tuned):
+            break
+        tuned = better
+        settings = _under(tuned, settings, noises)
+    return TunedFilter(settings, tuned, record, extended.filtered())
 
 
-def _likeliest(record: HistoryProblem, settings: Settings, system: StateSpace, unforced: Array, scan: bool) -> Settings:
-    limits = _drift_limits(record, settings)
-    logarithms = np.log10(settings.drift).clip(*limits.T)
-    for sweep in range(1 if len(limits) == 1 else 3):
-        for index, (low, high) in enumerate(limits):
-
-            def deviance(value: float, index: int = index) -> float:
-                drift = 10 ** np.where(np.arange(len(limits)) == index, value, logarithms)
-                return whole_track(record, replace(settings, drift=drift), system, unforced).deviance
-
-            if scan and not sweep:
-                logarithms[index] = min(np.linspace(low, high, math.ceil(high - low) + 1), key=deviance)
-            window = max(low, logarithms[index] - 1), min(high, logarithms[index] + 1)
-            logarithms[index] = minimize_scalar(deviance, bounds=window, options={"xatol": 0.02}).x
-    return replace(settings, drift=10**logarithms)
+def _linear_record(problem: HistoryProblem, system: StateSpace, unforced: Array) -> LinearRecord:
+    variances = problem.whole_variances(record_variances(problem))
+    return LinearRecord(problem.clock, system, problem.residuals(unforced), variances)
 
 
-def _describe(solution: Solution, record: HistoryProblem, method: Kalman, settings: Settings, track: Track) -> None:
-    read = track.precisions > 0
-    ratio = float(np.sqrt(np.mean((track.innovations**2 * track.precisions)[read])))
+def _tuned(problem: HistoryProblem, record: LinearRecord, start: Array | None) -> Tuned:
+    blocks = [HistoryBlock(path, problem.times, 1) for path in problem.paths]
+    unforced = np.nan_to_num(problem.readings - record.residuals[record.baseline :])
+    return LinearisedHistories(problem, blocks, record.system, unforced, record_variances(problem)).tuned(start)
+
+
+def _under(tuned: Tuned, settings: FilterSettings, noises: tuple[NoiseModel, ...]) -> FilterSettings:
+    """The relief at peaks is left out: a filter that is fed live cannot know where they will be."""
+    noises = tuple(with_misfit(noise, tuned.misfit) for noise in noises)
+    return replace(settings, drift=tuned.smoothing.weights**-0.5, noises=noises)
+
+
+def _agree(first: Tuned, second: Tuned) -> bool:
+    """Whether the drifts and the misfits are the same, within `_SETTLED`."""
+    if (first.misfit is None) != (second.misfit is None):
+        return False
+    ratios = np.sqrt(first.smoothing.weights / second.smoothing.weights)
+    if first.misfit and second.misfit:
+        ratios = np.append(ratios, first.misfit.sd / second.misfit.sd)
+    return bool(np.abs(np.log(ratios)).max() < math.log(_SETTLED))
+
+
+def _describe(solution: Solution, problem: HistoryProblem, method: Kalman, run: TunedFilter) -> None:
+    estimate, chi_square, count = run.filtered
+    ratio = math.sqrt(chi_square / count)
     solution.details["regularisation"] = {
         "rule": "likelihood of the innovations" if method.drift is None else "given",
-        "drift": dict(zip(record.paths, settings.drift.tolist(), strict=True)),
+        "drift": dict(zip(problem.paths, run.settings.drift.tolist(), strict=True)),
     }
+    noise_states = sum(noise.states(problem.times[:1]).decays.size for noise in run.settings.noises)
     solution.details["filter"] = {
-        "states": track.rows.shape[2],
-        "extended": not record.linearisation.is_linear,
+        "states": run.record.system.outputs.shape[1] + noise_states + len(problem.paths),
+        "extended": not problem.linearisation.is_linear,
         "smoothed": method.smooth,
         "innovation_ratio": ratio,
     }
-    for path, values, sd in zip(record.paths, track.values.T, track.sd.T, strict=True) if method.smooth else ():
-        name = f"{boundary_and_key(path)[1]}_filtered"
-        solution.extras |= {(path, name): Series(record.times, values), (path, f"{name}_sd"): Series(record.times, sd)}
-    if ratio > 1.3 + 3 / math.sqrt(read.sum()):
-        solution.warnings.append(
-            f"The filter misses each next reading by {ratio:.3g} times what it expects, so its band is too narrow. "
-            "Check the noise, and raise method.drift if it is given."
-        )
-    if method.drift is None and (np.log10(settings.drift) > _drift_limits(record, settings)[:, 1] - 0.1).any():
-        solution.warnings.append("The drift is at the top of its range: the noise is probably larger than was stated.")
+    if method.smooth:
+        for path, values, sd in zip(problem.paths, estimate.values.T, estimate.sd.T, strict=True):
+            name = f"{boundary_and_key(path)[1]}_filtered"
+            solution.extras[path, name] = Series(problem.times, values)
+            solution.extras[path, f"{name}_sd"] = Series(problem.times, sd)
+    # The ratio of `count` innovations scatters by 1/√(2 count), so this is four standard deviations.
+    if ratio > _LARGEST_RATIO + 3 / math.sqrt(count):
+        reason = f"The filter misses each next reading by {ratio:.3g} times what it expects, so its band is too narrow."
+        solution.warnings.append(Doubt(reason, "Check the noise, and raise method.drift if it is given."))
+    if run.tuned is not None:
+        report_tuning(solution, problem.experiment, run.tuned)

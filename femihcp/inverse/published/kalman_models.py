@@ -1,6 +1,12 @@
-"""The conduction model as a Kalman filter sees it: one step at a time, in a few modes."""
+"""The conduction model as a Kalman filter sees it: one step at a time, in a few modes and the sensors' lags.
 
+`step(time, state, inputs)` goes from the present estimate to `time`. It returns that step as a system, and the readings
+(sensors,) then that belong to a state of zero. `sample` is a step of the same shapes and outputs.
+"""
+
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,43 +15,63 @@ from scipy import sparse
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import StateSpace
 from femihcp.conduction.recursion import modal_state_space
-from femihcp.conduction.sdirk import GAMMA
+from femihcp.conduction.sdirk import GAMMA, sdirk_step
 from femihcp.conduction.stepping import State, Stepper
+from femihcp.instruments.response import lag, lagged
 from femihcp.inverse.experiment import boundary_and_key
+from femihcp.inverse.gauss_newton import require_possible
 from femihcp.inverse.histories.problem import HistoryProblem
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array
+from femihcp.problem.errors import ComputationError
 from femihcp.problem.formula import Variables
 
+#: Steps that differ by this share differ only by rounding, and share their matrices.
+_SAME_STEP = 1e-7
+#: The nonlinear model takes at least this many steps in a test, however few readings there are.
+_LEAST_STEPS = 100
 
-def reader_of(record: HistoryProblem) -> Array:
+
+def reader_of(problem: HistoryProblem) -> Array:
     """The readings (sensors, modes) of each mode."""
-    return np.vstack([record.model.probe(place).matrix @ record.linearisation.modes.shapes for place in record.places])
+    return np.vstack(
+        [problem.model.probe(place).matrix @ problem.linearisation.modes.shapes for place in problem.places]
+    )
 
 
-def loads_of(record: HistoryProblem, time: float) -> Array:
+def loads_of(problem: HistoryProblem, time: float) -> Array:
     """The nodal loads (nodes, unknowns) of a unit of each unknown, on the body at its initial temperature."""
-    space = record.model.space
-    parts = {part.name: part for part in Loads(space, record.experiment.nominal.boundaries).parts}
-    inputs = [(parts[name], key) for name, key in map(boundary_and_key, record.paths)]
+    space = problem.model.space
+    parts = {part.name: part for part in Loads(space, problem.experiment.nominal.boundaries).parts}
+    inputs = [(parts[name], key) for name, key in map(boundary_and_key, problem.paths)]
     return np.column_stack(
         [part.patch.load(boundaries.gain(part.law, key, part.at(space.initial, time))) for part, key in inputs]
     )
 
 
 class LinearModel:
-    """Exact steps. What the known loads do is worked out beforehand, at the record's times."""
+    """Exact steps. What the known loads do is worked out beforehand, at the problem's times."""
 
-    def __init__(self, record: HistoryProblem) -> None:
-        self._record, self._time = record, float(record.times[0])
-        self._loads, self._outputs = loads_of(record, self._time), reader_of(record)
-        self._unforced = record.linear_model(record.first())[1]
+    def __init__(self, problem: HistoryProblem) -> None:
+        self._problem = problem
+        self._time = float(problem.times[0])
+        self._loads = loads_of(problem, self._time)
+        self._outputs = reader_of(problem)
+        self._unforced = np.ascontiguousarray(problem.linear_model(problem.first())[1].T)
+        self._span = float(problem.times[1] - problem.times[0])
+        self.sample = self._latest = self._system(self._span)
+
+    def _system(self, span: float) -> StateSpace:
+        times = np.array([0.0, span])
+        system = modal_state_space(self._problem.linearisation.modes, self._loads, self._outputs, times)
+        return lagged(system, times, self._problem.time_constants)
 
     def step(self, time: float, state: Array, inputs: Array) -> tuple[StateSpace, Array]:
-        """The step from the present estimate to `time`, and the readings then that belong to a state of zero."""
-        record, times, self._time = self._record, np.array([self._time, time]), time
-        system = modal_state_space(record.linearisation.modes, self._loads, self._outputs, times)
-        return system, np.array([np.interp(time, record.times, column) for column in self._unforced.T])
+        if not math.isclose(time - self._time, self._span, rel_tol=_SAME_STEP):
+            self._span = time - self._time
+            self._latest = self._system(self._span)
+        self._time = time
+        return self._latest, np.array([np.interp(time, self._problem.times, row) for row in self._unforced])
 
 
 @dataclass(eq=False)
@@ -67,63 +93,102 @@ class _Resumable(Stepper):
 
 
 class ExtendedModel:
-    """The full nonlinear model carries the estimate on; its derivative, in the modes, carries the covariance."""
+    """The full nonlinear model carries the estimate on; its derivative, in the modes, carries the covariance.
 
-    def __init__(self, record: HistoryProblem, rise: float) -> None:
-        model, self._inputs = record.model, [boundary_and_key(path) for path in record.paths]
-        self._space, self._held = model.space, [_Held() for _ in record.paths]
-        laws = record.experiment.known(dict(zip(record.paths, self._held, strict=True))).boundaries
-        loads, space, shapes = Loads(model.space, laws), model.space, record.linearisation.modes.shapes
+    The filter's `state` less the one that was expected is what the last readings have corrected. That correction is
+    added to the nonlinear model's temperatures, and to the lagging sensors' own, before each step.
+    """
+
+    def __init__(self, problem: HistoryProblem, rise: float) -> None:
+        model = problem.model
+        space = self._space = model.space
+        shapes = self._shapes = problem.linearisation.modes.shapes
+        self._inputs = [boundary_and_key(path) for path in problem.paths]
+        self._held = [_Held() for _ in problem.paths]
+        laws = problem.experiment.known(dict(zip(problem.paths, self._held, strict=True))).boundaries
+        loads = Loads(space, laws)
         self._stepper = _Resumable(loads, model.start, model.resolution, model.work, rise)
-        self._longest = model.resolution.time_step or (record.times[-1] - record.times[0]) / 100
-        self._reader = sparse.vstack([model.probe(place).matrix for place in record.places], format="csr")
-        self._shapes, self._outputs = shapes, reader_of(record)
+        self._longest = model.resolution.time_step or np.ptp(problem.times) / _LEAST_STEPS
+        self._reader = sparse.vstack([model.probe(place).matrix for place in problem.places], format="csr")
+        self._outputs = reader_of(problem)
+        self._time_constants = np.array(problem.time_constants)
         self._constant = shapes.T @ (space.mass @ shapes), shapes.T @ (space.stiffness @ shapes)
         self._regions = [(part, (part.mass @ shapes).T, (part.stiffness @ shapes).T) for part in space.varying]
         self._parts = [(part, part.patch.values @ shapes) for part in loads.parts]
         zero = np.zeros(space.size)
         self._state = State(model.start, space.initial, space.energy(space.initial), zero, zero, zero)
-        self._expected = np.zeros(shapes.shape[1])
+        self._sensed = self._reader @ space.initial
+        self.sample = self._derivative(space.initial, space.initial, problem.times[:2], 1)
+        self._expected = np.zeros(self.sample.outputs.shape[1])
 
     def step(self, time: float, state: Array, inputs: Array) -> tuple[StateSpace, Array]:
-        """The step from the present estimate to `time`, and the readings then that belong to a state of zero."""
+        """Raises `ComputationError`, and stays where it was, if the estimate leads to an impossible temperature."""
         for held, value in zip(self._held, inputs, strict=True):
             held.value = float(value)
-        last, span = self._state, time - self._state.time
-        corrected = last.temperature + self._shapes @ (state - self._expected)
-        begun = State(last.time, corrected, self._space.energy(corrected), last.rate, last.integral, last.reaction)
-        pieces = int(np.ceil(span / self._longest))
-        self._state = self._stepper.advance(begun, time, pieces)
-        system = self._derivative(corrected, self._state.temperature, time - span / 2, span, pieces)
+        last = self._state
+        correction = state - self._expected
+        corrected = last.temperature + self._shapes @ correction[: self._shapes.shape[1]]
+        pieces = math.ceil((time - last.time) / self._longest)
+        try:
+            require_possible(corrected)
+            begun = State(last.time, corrected, self._space.energy(corrected), last.rate, last.integral, last.reaction)
+            reached = self._stepper.advance(begun, time, pieces)
+            require_possible(reached.temperature)
+        except ComputationError as error:
+            raise ComputationError(
+                f"the extended filter has lost track at {time:.6g} s: {error} Lower method.drift, or use tikhonov."
+            ) from None
+        times = np.array([last.time, time])
+        system = self._derivative(corrected, reached.temperature, times, pieces)
+        self._sensed = self._read(times, self._sensed + system.outputs @ correction, corrected, reached.temperature)
+        self._state = reached
         self._expected = system.transitions[0] @ state + (system.before[0] + system.after[0]) @ inputs
-        return system, self._reader @ self._state.temperature - self._outputs @ self._expected
+        return system, self._sensed - system.outputs @ self._expected
+
+    def _read(self, times: Array, sensed: Array, first: Array, last: Array) -> Array:
+        """The readings at the end of a step, from those at its beginning and the nodal temperatures at both."""
+        found = self._reader @ last
+        for index in np.flatnonzero(self._time_constants):
+            constant = self._time_constants[index]
+            body = np.array([(self._reader @ first)[index], found[index]])
+            behind = (sensed[index] - body[0]) * math.exp(-np.ptp(times) / constant)
+            found[index] = lag(times, body, constant)[1] + behind
+        return found
 
     def _mass(self, temperature: Array) -> Array:
         varying = ((mass * part.capacity(temperature)) @ self._shapes for part, mass, _ in self._regions)
         return sum(varying, self._constant[0])
 
-    def _derivative(self, first: Array, last: Array, time: float, span: float, pieces: int) -> StateSpace:
-        """The forward scheme on (mass x)' + stiffness x = gains u, with the stiffness and gains of mid-step."""
-        middle, size, count = (first + last) / 2, self._shapes.shape[1], len(self._inputs)
-        varying = ((stiffness * part.conductivity(middle)) @ self._shapes for part, _, stiffness in self._regions)
-        stiffness, gains = sum(varying, self._constant[1]), np.zeros((size, count))
+    def _stiffness_and_gains(self, temperature: Array, time: float) -> tuple[Array, Array]:
+        """(modes, modes) and (modes, inputs)."""
+        varying = ((matrix * part.conductivity(temperature)) @ self._shapes for part, _, matrix in self._regions)
+        stiffness = sum(varying, self._constant[1])
+        gains = np.zeros((len(stiffness), len(self._inputs)))
         for part, at_points in self._parts:
-            variables, weighted = part.at(middle, time), at_points.T * part.patch.weights
+            variables = part.at(temperature, time)
+            weighted = at_points.T * part.patch.weights
             stiffness = stiffness + (weighted * boundaries.conductance(part.law, variables)) @ at_points
             for column, (name, key) in enumerate(self._inputs):
                 if name == part.name:
                     gains[:, column] = weighted @ boundaries.gain(part.law, key, variables)
-        step, mass = GAMMA * span / pieces, self._mass(last)
+        return stiffness, gains
+
+    def _derivative(self, first: Array, last: Array, times: Array, pieces: int) -> StateSpace:
+        """The time step on  (mass x)' + stiffness x = gains u,  with the stiffness and the gains of mid-step."""
+        stiffness, gains = self._stiffness_and_gains((first + last) / 2, (times[0] + times[1]) / 2)
+        size, count = gains.shape
+        step = GAMMA * (times[1] - times[0]) / pieces
+        mass = self._mass(last)
         inverse = np.linalg.inv(mass + step * stiffness)
 
-        def stage(stored: Array, share: float) -> Array:
-            return inverse @ (stored + step * np.hstack([0 * mass, (1 - share) * gains, share * gains]))
+        def stage(piece: int, stored: Array, share_of_piece: float) -> tuple[Array, Array]:
+            share = (piece + share_of_piece) / pieces
+            found = inverse @ (stored + step * np.hstack([0 * mass, (1 - share) * gains, share * gains]))
+            return found, mass @ found
 
         # Columns: the response to the state, to the input before, and to the input after.
         energy = np.hstack([self._mass(first), np.zeros((size, 2 * count))])
         for piece in range(pieces):
-            inner = mass @ stage(energy, (piece + GAMMA) / pieces)
-            found = stage(energy + (1 - GAMMA) / GAMMA * (inner - energy), (piece + 1) / pieces)
-            energy = mass @ found
-        transition, before, after = found[:, :size], found[:, size : size + count], found[:, size + count :]
-        return StateSpace(np.zeros(1, dtype=int), transition[None], before[None], after[None], self._outputs)
+            found, energy = sdirk_step(energy, partial(stage, piece))
+        matrices = found[None, :, :size], found[None, :, size:-count], found[None, :, -count:]
+        return lagged(StateSpace(np.zeros(1, dtype=int), *matrices, self._outputs), times, self._time_constants)

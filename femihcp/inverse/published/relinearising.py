@@ -1,4 +1,4 @@
-"""Applying a linear estimator of histories to a nonlinear model, linearised anew about each of its answers."""
+"""A linear estimator of histories on a nonlinear model: Gauss-Newton steps, each of them that estimator's answer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,61 +6,94 @@ from dataclasses import dataclass
 import numpy as np
 
 from femihcp.conduction.model import StateSpace
+from femihcp.conduction.recursion import respond
+from femihcp.inverse.gauss_newton import Step, gauss_newton
 from femihcp.inverse.histories.problem import HistoryProblem, Trajectory
-from femihcp.inverse.published.bands import within_bounds
 from femihcp.inverse.solution import Solution
+from femihcp.inverse.unknowns.blocks import bounds_of
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError
-from femihcp.problem.progress import task
+from femihcp.problem.quantities import Unknown
 
 #: Iteration ends when a step is this share of the standard deviation, rms.
 _SMALL_STEP = 0.1
+#: A residual below this share of the rise shows that the linearisation holds, however it compares with the last.
+_CLOSE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class HistoryEstimate:
     """Histories and their standard deviations, both (times, unknowns)."""
 
     values: Array
     sd: Array
 
 
-#: From a linear system and the readings that it gives with no input.
-LinearEstimator = Callable[[StateSpace, Array], Estimate]
+#: From a linear system and the readings (times, sensors) that it gives with no input.
+LinearEstimator = Callable[[StateSpace, Array], HistoryEstimate]
 
 
-def relinearised(record: HistoryProblem, current: Trajectory, estimator: LinearEstimator, limit: int) -> Solution:
-    with task("history") as advance:
-        for iteration in range(1, limit + 1):
-            found = estimator(*record.linear_model(current))
-            if not np.isfinite(found.values).all():
-                raise ComputationError("the estimate grows without bound. Smooth it more, or use tikhonov.")
-            advance()
-            steps = (found.values - current.values) / np.maximum(found.sd, 1e-30)
-            if record.linearisation.is_linear or np.sqrt(np.mean(steps**2)) < _SMALL_STEP:
-                return solution_of(record, found, True, iteration)
-            current = _towards(record, current, found.values)
-    return solution_of(record, found, False, limit)
+class _Relinearised:
+    """The model for `gauss_newton`. `sd` is that of the latest step.
+
+    Beck's sweep minimises no one objective, and a smoother answer may rightly fit worse. So the line search only keeps
+    the model near the readings, where its linearisation holds: a step may double the residual.
+    """
+
+    slack = 1.0
+
+    def __init__(self, problem: HistoryProblem, estimator: LinearEstimator) -> None:
+        self.problem = problem
+        self.estimator = estimator
+        self.sd = np.zeros(0)
+
+    def evaluate(self, values: Array) -> Trajectory:
+        return self.problem.under(values)
+
+    def objective(self, iterate: Trajectory) -> float:
+        return iterate.residual + _CLOSE * self.problem.experiment.largest_rise
+
+    def step(self, iterate: Trajectory, iteration: int) -> Step[Trajectory]:
+        problem = self.problem
+        system, unforced = problem.linear_model(iterate)
+        found = self.estimator(system, unforced)
+        if not np.isfinite(found.values).all():
+            raise ComputationError("the estimate grows without bound. Smooth it more, or use tikhonov.")
+        self.sd = found.sd
+        size = np.sqrt(np.mean(((found.values - iterate.values) / found.sd.clip(1e-30)) ** 2))
+        if problem.linearisation.is_linear or size < _SMALL_STEP:
+            predicted = unforced + respond(system, found.values)[0]
+            return Step(found.values, True, problem.trajectory(found.values, predicted, exact=False))
+        return Step(found.values, False)
 
 
-def _towards(record: HistoryProblem, current: Trajectory, wanted: Array) -> Trajectory:
-    """The whole step, or as much of it as does not take the model far from the readings."""
-    allowed = 2 * current.residual + 0.01 * record.experiment.largest_rise
-    for share in (1, 0.5, 0.2):
-        try:
-            trial = record.under(current.values + share * (wanted - current.values))
-        except ComputationError:
-            continue
-        if trial.residual <= allowed:
-            return trial
-    return record.under(current.values + 0.05 * (wanted - current.values))
+def relinearised(problem: HistoryProblem, start: Trajectory, estimator: LinearEstimator, limit: int) -> Solution:
+    """After at most `limit` steps."""
+    model = _Relinearised(problem, estimator)
+    descent = gauss_newton(model, start, limit, "history")
+    solution = solution_of(problem, HistoryEstimate(descent.iterate.values, model.sd))
+    solution.converged = descent.converged
+    solution.iterations = len(descent.residuals)
+    solution.warnings = [*descent.warnings, *solution.warnings]
+    return solution
 
 
-def solution_of(record: HistoryProblem, found: Estimate, converged: bool, iterations: int) -> Solution:
-    bounded = [
-        within_bounds(path, unknown, column)
-        for (path, unknown), column in zip(record.experiment.unknowns.items(), found.values.T, strict=True)
-    ]
-    values = record.series(np.column_stack([column for column, _ in bounded]))
+def solution_of(problem: HistoryProblem, found: HistoryEstimate) -> Solution:
+    """Of one pass, with the values cut off at their bounds."""
+    unknowns = problem.experiment.unknowns.items()
+    bounded = [within_bounds(*named, column) for named, column in zip(unknowns, found.values.T, strict=True)]
+    values = problem.series(np.column_stack([column for column, _ in bounded]))
     warnings = [warning for _, some in bounded for warning in some]
-    return Solution(values, record.series(found.sd), converged, iterations, warnings=warnings)
+    return Solution(values, problem.series(found.sd), iterations=1, warnings=warnings)
+
+
+def within_bounds(path: str, unknown: Unknown, values: Array) -> tuple[Array, list[str]]:
+    """The values cut off at the unknown's bounds, and a warning if any were."""
+    low, high = bounds_of(unknown)
+    passed = (values < low) | (values > high)
+    if not passed.any():
+        return values, []
+    return values.clip(low, high), [
+        f"{path} passed its bounds at {passed.sum()} of {passed.size} times and is cut off there, which can spoil the "
+        "fit. Only the method tikhonov fits under bounds."
+    ]

@@ -1,162 +1,152 @@
 """Beck's sequential function specification, with the number of future steps that gives the least expected error.
 
-The error has two parts. Noise is passed through the same sweep as the readings. Bias is what the sweep does to a
-history that it is handed exactly, and the estimate itself stands in for that history.
+The sweep is in `beck`. Its expected squared error is that of `bands`, under the sensors' noise model. The window is the
+one whose sum of it over the record is least, and its root is the band.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from femihcp.conduction.model import StateSpace
-from femihcp.conduction.recursion import respond
+from femihcp.instruments.misfit import with_misfit
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.histories.problem import HistoryProblem
-from femihcp.inverse.published.bands import gap_allowance, local_mean
-from femihcp.inverse.published.beck import BeckSweep
-from femihcp.inverse.published.relinearising import Estimate, relinearised
-from femihcp.inverse.solution import Solution
+from femihcp.inverse.published.bands import HistoryPosterior, history_posterior, with_unread_share
+from femihcp.inverse.published.beck import beck_sweep
+from femihcp.inverse.published.relinearising import HistoryEstimate, relinearised
+from femihcp.inverse.published.weighting import record_variances
+from femihcp.inverse.solution import Solution, Tuning
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError, refuse
 from femihcp.problem.history_methods import Sequential
 
-#: Sets of noise for choosing and for the band; long records take fewer, and average along time instead.
-_CHOOSING, _BANDING, _MOST_NOISE = 8, 64, 2_000_000
-#: The window is chosen anew in the first so many linearisations.
+#: The window is chosen anew in the first so many linearisations. Then it is kept, so that the iteration can settle.
 _RETUNED = 4
-#: A window may leave a mean squared residual of this many times the least of any window, or the noise's.
-_MISFIT = 3.0
-#: A window is compared with so many shorter ones.
-_COMPARED = 7
-#: h can be found where the fluid and the wall differ by this many standard deviations of a reading.
-_CLEAR = 10
-
-
-def sequential(experiment: Experiment, method: Sequential) -> Solution:
-    record = HistoryProblem(experiment)
-    estimator = _Estimator(record, method)
-    solution = relinearised(record, record.first(), estimator, method.max_iterations)
-    future = estimator.future
-    solution.tuning = {"future": future, "variances": estimator.variances, "sd": estimator.sd}
-    solution.details["regularisation"] = {
-        "rule": "given" if method.future_steps else "least expected error",
-        "future_steps": future,
-        "future_time": future * float(np.median(np.diff(record.times))),
-    }
-    return solution
+#: Each window that is tried is this factor shorter than the last, which finds the least error to a few percent.
+_SHORTER = 1.25
+#: Once the squared error is this many times the least, noise has taken over and shorter windows are only worse.
+_OVERTAKEN = 10
+#: A sweep that strays by this many times the size of the history is unstable.
+_UNSTABLE = 1e3
+#: A change of this many times the history's size in one step costs as much as missing one reading by its noise.
+_LARGEST_CHANGE = 30
+#: h is held where the fluid and the wall differ by less than this many standard deviations of a reading, but never
+#: where they differ by more than this share of the most that they do.
+_CLEAR, _FAINT = 10, 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
-    """One window's answer (times, unknowns) with those to pure noise (times, unknowns, sets).
-
-    `bias` is the square of what a second sweep changes, and `noise_in_bias` the same for pure noise. `misfit` is the
-    mean squared residual over that of the noise. The last window starts at the time numbered `last`.
-    """
+class SequentialTuning(Tuning):
+    """The window's readings. The `sd` (times, unknowns) sets the size of a small step."""
 
     future: int
-    values: Array
-    noise: Array
-    bias: Array
-    noise_in_bias: Array
-    misfit: float
-    last: int
-
-    def squared_error(self, shorter: list["_Trial"]) -> Array:
-        """For each unknown. A feature that the window has wiped out escapes the second sweep, but not shorter ones."""
-        # The estimate is smoother than the truth, so a second sweep shows only about half of the squared bias.
-        biases = [2 * np.mean(self.bias - self.noise_in_bias, axis=0), np.zeros(self.values.shape[1])]
-        for other in shorter:
-            margin = 1 + 8 * math.sqrt(other.future / len(self.values))
-            noise = np.mean((self.noise - other.noise) ** 2, axis=(0, 2))
-            biases.append(np.mean((self.values - other.values) ** 2, axis=0) - margin * noise)
-        return np.mean(self.noise**2, axis=(0, 2)) + np.max(biases, axis=0)
+    times: Array
+    sd: Array
 
 
-class _Estimator:
-    def __init__(self, record: HistoryProblem, method: Sequential) -> None:
-        self.record, earlier = record, record.experiment.earlier
-        self.valid = np.isfinite(record.readings)
-        self.read = record.times[1:][self.valid[1:].any(axis=1)]
-        if not len(self.read) or (method.future_steps or 0) > len(self.read):
-            rule = f"must be at most the {len(self.read)} valid readings after the start"
+def sequential(experiment: Experiment, method: Sequential) -> Solution:
+    problem = HistoryProblem(experiment)
+    estimator = _BeckEstimator(problem, method)
+    solution = relinearised(problem, problem.first(), estimator, method.max_iterations)
+    solution.tuning = SequentialTuning(estimator.future, problem.times, estimator.sd)
+    solution.details["regularisation"] = {
+        "rule": "given" if method.future_steps else "least expected error",
+        "future_steps": estimator.future,
+        "future_time": estimator.future * float(np.median(np.diff(problem.times))),
+    }
+    if estimator.posterior is not None:
+        estimator.posterior.report(solution, experiment)
+    return solution
+
+
+class _BeckEstimator:
+    """The linear estimator for `relinearised`. `future` is 0 until a window has been chosen."""
+
+    def __init__(self, problem: HistoryProblem, method: Sequential) -> None:
+        self.problem = problem
+        count = int(np.isfinite(problem.readings[1:]).any(axis=1).sum())
+        if not count or (method.future_steps or 0) > count:
+            rule = f"must be at most the {count} valid readings after the start"
             raise refuse(rule, "Lower it, or leave it out.", key="method.future_steps", value=method.future_steps)
-        self.future: int = earlier.tuning["future"] if earlier else method.future_steps or 0
-        self.variances: Array = earlier.tuning["variances"] if earlier else record.variances(None)
-        self.sd: Array | None = earlier.tuning["sd"] if earlier else None
-        self._given, self._calls = bool(self.future), 0
-        self._damping = np.zeros((len(record.times), len(record.paths)))
+        kept = problem.experiment.reuse.tuning_as(SequentialTuning)
+        self.future = kept.future if kept else method.future_steps or 0
+        self.posterior: HistoryPosterior | None = None
+        self.sd = np.zeros(0)
+        if kept:
+            self.sd = np.column_stack([np.interp(problem.times, kept.times, column) for column in kept.sd.T])
+        self._with_band = kept is None or problem.experiment.reuse.band
+        self._is_given = bool(self.future)
+        # The last window is held constant, so a longer one would leave little of the record.
+        self._longest = max(1, count // 3)
+        self._calls = 0
 
-    def __call__(self, system: StateSpace, unforced: Array) -> Estimate:
-        record, self._calls = self.record, self._calls + 1
-        rises, scales = np.nan_to_num(record.readings - unforced), record.scales(system)
-        self._damp(system)
-        if record.experiment.earlier and self.sd is not None:
-            return Estimate(self._sweep(system, scales, self.future)(rises[..., None])[0][..., 0], self.sd)
-        relative = any(observation.noise.relative for observation in record.experiment.fitted)
-        if self._calls <= _RETUNED:
-            for again in (True, False) if relative else (False,):
-                self.future = self.future if self._given else self._chosen(system, rises, scales)
-                if again:
-                    values = self._trial(system, rises, scales, self.future, 1).values
-                    self.variances = record.variances(unforced + respond(system, values)[0])
-        trial = self._trial(system, rises, scales, self.future, _BANDING)
-        if self._given and ((trial.noise.std(axis=(0, 2)) > 1e3 * scales).any()):
+    def __call__(self, system: StateSpace, unforced: Array) -> HistoryEstimate:
+        problem = self.problem
+        self._calls += 1
+        retune = self._calls <= _RETUNED
+        if self._with_band:
+            tuned = self.posterior.tuned if self.posterior else None
+            self.posterior = history_posterior(problem, system, unforced, tuned, retune)
+        variances = self._variances()
+        scales = problem.scales(system)
+        damping = _damping(problem, system, math.sqrt(variances.min()))
+        rises = np.nan_to_num(problem.readings - unforced)
+        restraint = (_LARGEST_CHANGE * scales) ** -2.0
+        sweep = partial(beck_sweep, system, problem.times, rises, 1 / variances, restraint, damping)
+        if self.posterior is None:
+            return HistoryEstimate(sweep(self.future), self.sd)
+        unread = damping / (1 + damping)
+        if retune and not self._is_given:
+            # A new linearisation moves the best window only a little.
+            longest = min(2 * self.future or self._longest, self._longest)
+            self.future = _best_window(sweep, self.posterior, (1 - unread) / scales, longest)
+        values = sweep(self.future)
+        errors = self.posterior.rms_error(values)
+        if (np.sqrt(np.mean((values - self.posterior.mean) ** 2, axis=0)) > _UNSTABLE * scales).any():
             raise ComputationError(f"the sweep is unstable with {self.future} future steps. Raise method.future_steps.")
-        self.sd = self._band(trial)
-        return Estimate(trial.values, self.sd)
+        self.sd = with_unread_share(errors, values, unread)
+        return HistoryEstimate(values, self.sd)
 
-    def _damp(self, system: StateSpace) -> None:
-        """Hold h where the wall is within the noise of the fluid temperature: the readings would drive it at random."""
-        record = self.record
-        faint = min(_CLEAR * math.sqrt(np.nanmin(self.variances)) / record.experiment.largest_rise, 0.05)
-        for column, path in enumerate(record.paths):
-            if path.endswith(".h"):
-                drives = (system.before + system.after)[system.kinds, :, column]
-                effect = np.linalg.norm(drives, axis=1) / np.diff(record.times)
-                damping = (faint * effect.max() / np.maximum(effect, 1e-9 * effect.max())) ** 4
-                self._damping[:, column] = np.append(damping, damping[-1])
+    def _variances(self) -> Array:
+        """Of each reading (times, sensors), with its wander and the model's misfit; infinite where there is none."""
+        problem = self.problem
+        misfit = self.posterior.tuned.misfit if self.posterior else None
+        slow = [sum(term.sd**2 for term in with_misfit(noise, misfit).wander) for noise in problem.noises]
+        return np.where(np.isfinite(problem.readings), record_variances(problem) + slow, np.inf)
 
-    def _sweep(self, system: StateSpace, scales: Array, future: int) -> BeckSweep:
-        weights = np.where(self.valid, 1 / self.variances, 0.0)
-        return BeckSweep(system, self.record.times, weights, 1 / (30 * scales) ** 2, self._damping, future)
 
-    def _trial(self, system: StateSpace, rises: Array, scales: Array, future: int, wanted: int) -> _Trial:
-        sweep, draws = self._sweep(system, scales, future), int(np.clip(_MOST_NOISE // rises.size, 1, wanted))
-        normals = np.random.default_rng(self.record.experiment.problem.seed).standard_normal((*rises.shape, draws))
-        noise = np.sqrt(np.where(self.valid, self.variances, 0.0))[..., None] * normals
-        found, fitted = sweep(np.concatenate([rises[..., None], noise], axis=2))
-        changes = (sweep(fitted)[0] - found) ** 2
-        misfit = float(np.sum((rises - fitted[..., 0])[self.valid] ** 2) / np.sum(self.variances[self.valid]))
-        biases = changes[..., 0], changes[..., 1:].mean(axis=2)
-        return _Trial(future, found[..., 0], found[..., 1:], *biases, misfit, sweep.starts[-1])
+def _best_window(sweep: Callable[[int], Array], posterior: HistoryPosterior, weights: Array, longest: int) -> int:
+    """From long windows to short. The `weights` (times, unknowns) make the unknowns' errors comparable."""
+    futures = np.geomspace(1, longest, 2 + int(math.log(longest, _SHORTER))).round().astype(int)
+    best = longest
+    least = math.inf
+    for future in np.unique(futures)[::-1].tolist():
+        # The posterior's own variance is the same for every window, and is left out.
+        error = float(np.sum((weights * (sweep(future) - posterior.mean)) ** 2))
+        if error > _OVERTAKEN * least:
+            break
+        if error < least:
+            best = future
+            least = error
+    return best
 
-    def _chosen(self, system: StateSpace, rises: Array, scales: Array) -> int:
-        """Windows are tried from short to long, until bias has plainly overtaken noise."""
-        longest = max(1, len(self.read) // 3)
-        recent, tried = list[_Trial](), list[tuple[float, float, int]]()
-        for future in np.unique(np.geomspace(1, longest, 2 + int(math.log(longest, 1.25))).round().astype(int)):
-            trial = self._trial(system, rises, scales, int(future), _CHOOSING)
-            error = float(np.sum(trial.squared_error(recent) / scales**2))
-            recent = [other for other in recent[-_COMPARED:] if other.misfit < _MISFIT * max(trial.misfit, 1)]
-            recent.append(trial)
-            tried.append((error, trial.misfit, trial.future))
-            # A window too short for the heat to arrive finds nothing, with no noise; only its misfit betrays it.
-            allowed = _MISFIT * max(1, min(misfit for _, misfit, _ in tried))
-            least, misfit, best = min(entry for entry in tried if entry[1] <= allowed)
-            if misfit < _MISFIT and least < 1 and error > 3 * least:
-                break
-        return best
 
-    def _band(self, trial: _Trial) -> Array:
-        times, values = self.record.times, trial.values
-        width = self.future * _BANDING // trial.noise.shape[2] // 2
-        variance = local_mean(np.mean(trial.noise**2, axis=2), width) + local_mean(trial.bias, 2 * self.future)
-        # The last window is held constant, and may miss as much as the history changed in as long before it.
-        tail = np.arange(trial.last, len(times))
-        changes = np.abs(values[np.maximum(2 * trial.last - tail, 0)] - values[trial.last])
-        variance[tail] += np.maximum.accumulate(changes, axis=0) ** 2
-        gaps = np.column_stack([gap_allowance(times, self.read, column) for column in values.T])
-        held = np.abs(values).max(axis=0) * self._damping / (1 + self._damping)
-        return np.sqrt(variance + gaps**2 + held**2)
+def _damping(problem: HistoryProblem, system: StateSpace, noise: float) -> Array:
+    """Holds h where the wall is within the `noise` of the fluid temperature: the readings would drive it at random.
+
+    It is (times, unknowns), and 1 where h has the least effect that counts. The fourth power makes the change from
+    fitted to held a quick one, but smooth, so that the iteration settles.
+    """
+    damping = np.zeros((len(problem.times), len(problem.paths)))
+    faint = min(_CLEAR * noise / problem.experiment.largest_rise, _FAINT)
+    for column, path in enumerate(problem.paths):
+        if path.endswith(".h"):
+            drives = (system.before + system.after)[system.kinds, :, column]
+            effect = np.linalg.norm(drives, axis=1) / np.diff(problem.times)
+            by_step = (faint / np.maximum(effect / effect.max(), 1e-9)) ** 4
+            damping[:, column] = np.append(by_step, by_step[-1])
+    return damping

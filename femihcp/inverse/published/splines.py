@@ -1,4 +1,4 @@
-"""SplineSmoother a record by piecewise least-squares polynomials, joined as a spline that starts from zero."""
+"""Smoothing a record by piecewise least-squares polynomials, joined as a spline that starts from zero."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,9 @@ from scipy.interpolate import BSpline
 
 from femihcp.problem.arrays import Array, Indices
 
+#: The search for breaks takes a time that grows as the square of their number, and some seconds at this many.
 MOST_PIECES = 1200
+#: The search starts from each of these numbers of even pieces, and halves them at most so many times.
 _FIRST_PIECES, _ROUNDS = (4, 32, 256), 20
 #: Every piece holds this many readings, which keeps the fit determined.
 LEAST_PER_PIECE = 2
@@ -17,21 +19,19 @@ LEAST_PER_PIECE = 2
 
 @dataclass(frozen=True, eq=False)
 class SplineFit:
-    """`factor` is the upper Cholesky factor, in banded form, of the normal matrix of all coefficients but the first."""
+    """`factor` is the upper Cholesky factor, in banded form, of the normal matrix of the free coefficients."""
 
     spline: BSpline
     factor: Array
     chi_square: float
 
-    def errors(self, normals: Array) -> BSpline:
-        """Splines with the distribution of the fit's error, from standard normals (coefficients − 1, draws)."""
-        draws = linalg.solve_banded((0, self.spline.k), self.factor, normals)
-        return BSpline(self.spline.t, np.vstack([np.zeros(draws.shape[1]), draws]), self.spline.k)
-
 
 @dataclass(frozen=True, eq=False)
 class SplineSmoother:
-    """Fits to one record, in pieces no shorter than `shortest`. Breaks number the readings that end the pieces."""
+    """Fits to one record, in pieces no shorter than `shortest`. Breaks number the readings that end the pieces.
+
+    The first `pinned` coefficients are zero. One makes the spline start from zero, and two make it start level too.
+    """
 
     start: float
     times: Array
@@ -39,19 +39,21 @@ class SplineSmoother:
     sd: Array
     degree: int
     shortest: float
+    pinned: int = 1
 
     def fit(self, breaks: Indices) -> SplineFit:
         degree, times = self.degree, self.times
         knots = np.concatenate([[self.start] * (degree + 1), times[breaks], [times[-1]] * (degree + 1)])
-        # Without the first B-spline, the only one that is not zero at the start.
-        design = sparse.diags_array(1 / self.sd) @ BSpline.design_matrix(times, knots, degree)[:, 1:]
+        design = sparse.diags_array(1 / self.sd) @ BSpline.design_matrix(times, knots, degree)[:, self.pinned :]
         normal = design.T @ design
         bands = np.array([np.pad(normal.diagonal(offset), (offset, 0)) for offset in range(degree, -1, -1)])
+        # Keeps the factorisation from failing by rounding where a gap leaves a coefficient nearly free.
         bands[-1] *= 1 + 1e-13
         factor = linalg.cholesky_banded(bands)
         found = linalg.cho_solve_banded((factor, False), design.T @ (self.values / self.sd))
         misfit = self.values / self.sd - design @ found
-        return SplineFit(BSpline(knots, np.append(0.0, found), degree), factor, float(misfit @ misfit))
+        spline = BSpline(knots, np.append(np.zeros(self.pinned), found), degree)
+        return SplineFit(spline, factor, float(misfit @ misfit))
 
     def admissible(self, breaks: Indices) -> Indices:
         """Those of the breaks that leave every piece long enough, with more readings in the two at the ends."""
@@ -63,13 +65,11 @@ class SplineSmoother:
                 last, since = index, self.times[index]
         return np.array(kept, dtype=int)
 
-    def middles(self, breaks: Indices) -> Indices:
-        edges = np.concatenate([[-1], breaks, [len(self.times) - 1]])
-        return (edges[1:] + edges[:-1]) // 2
-
     def halved(self, breaks: Indices) -> Indices:
         """With a further break in the middle of every piece that has room for one."""
-        edges, middles = np.concatenate([[0], breaks, [len(self.times) - 1]]), self.middles(breaks)
+        edges = np.concatenate([[-1], breaks, [len(self.times) - 1]])
+        middles = (edges[1:] + edges[:-1]) // 2
+        edges[0] = 0
         room = np.minimum(self.times[middles] - self.times[edges[:-1]], self.times[edges[1:]] - self.times[middles])
         wide = (np.diff(edges) >= 2 * LEAST_PER_PIECE) & (room >= self.shortest)
         return self.admissible(np.concatenate([breaks, middles[wide]]))
@@ -118,8 +118,9 @@ def _removal_costs(fit: SplineFit) -> Array:
     for order in range(1, degree + 1):
         spans = knots[degree + 1 : len(knots) - order] - knots[order : len(knots) - degree - 1]
         highest = np.diff(highest, axis=0) / (spans / (knots[-1] - knots[0]))[:, None]
-    jumps = np.diff(highest, axis=0)[:, 1:]
+    free = fit.factor.shape[1]
+    jumps = np.diff(highest, axis=0)[:, -free:]
     if not len(jumps):
         return np.zeros(0)
     variances = np.einsum("bc,cb->b", jumps, linalg.cho_solve_banded((fit.factor, False), jumps.T))
-    return (jumps @ fit.spline.c[1:]) ** 2 / variances
+    return (jumps @ fit.spline.c[-free:]) ** 2 / variances
