@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.signal import lfilter
 from scipy.special import erfc
 
 from femihcp import Boundary, Formula, Layer, Material, Noise, Plate, Problem, Rod, Sensor, Unknown
@@ -129,3 +130,46 @@ def score(solution: Solution, truth: History | Formula, path: str = FLUX) -> Sco
 def mean_score(method: Method, flux: History, seeds: int = 8) -> Score:
     scores = [vars(score(solve(half_space(flux, seed=seed), method), flux)).values() for seed in range(seeds)]
     return Score(*np.mean([list(values) for values in scores], axis=0))
+
+
+def _filtered(random: np.random.Generator, count: int) -> Array:
+    return np.convolve(random.normal(0, 0.1 * np.sqrt(5), count + 4), np.full(5, 0.2), "valid")
+
+
+def _resampled(random: np.random.Generator, count: int) -> Array:
+    return np.interp(np.arange(count) / 4, np.arange(count), random.normal(0, 0.12, count))
+
+
+def _wandering(random: np.random.Generator, count: int) -> Array:
+    return lfilter([0.1 * np.sqrt(1 - 0.85**2)], [1, -0.85], random.standard_normal(count + 50))[50:]
+
+
+def _white(random: np.random.Generator, count: int) -> Array:
+    return random.normal(0, 0.1, count)
+
+
+#: Noise of about 0.1 K, and what the sensor is said to be.
+FLAWS = {
+    "filtered": (_filtered, {}),
+    "resampled": (_resampled, {}),
+    "wandering": (_wandering, {}),
+    "tared": (lambda random, count: 3.0 + _white(random, count), {"tare": True}),
+    "lagging": (_white, {"time_constant": 0.7}),
+}
+
+
+def flawed(flaw: str, flux: History = pulse, seed: int = 0, baseline: int = 3) -> Problem:
+    """The half-space with its noise not stated, and with so many readings before the start.
+
+    A lag and the wall are both linear, so the lag may act on the flux: as the convolution with exp(−t/τ)/τ.
+    """
+    noise, options = FLAWS[flaw]
+    times = np.arange(-baseline, len(TIMES)) * TIMES[1]
+
+    def lagging(times: Array) -> Array:
+        ago = options["time_constant"] * -np.log((np.arange(400) + 0.5) / 400)
+        return np.where(times[:, None] > ago, flux(times[:, None] - ago), 0.0).mean(axis=1)
+
+    rise = half_space_rise(lagging if "time_constant" in options else flux, times, 1e-3)
+    readings = START + rise + noise(np.random.default_rng(seed), len(times))
+    return replace(half_space(), sensors=(Sensor(name="probe", depth=1e-3, times=times, readings=readings, **options),))

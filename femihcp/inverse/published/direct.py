@@ -14,7 +14,7 @@
 
        q = k (T[0] − T[1])/Δx + ρc Δx/2 dT[0]/dt,            h = q/(fluid temperature − T[0])
 
-These are the forms for even cells and constant properties. The paper gives no band; this one is that of `bands`.
+These are the paper's (8) and (11) to (14), for even cells and constant properties. The band is that of `bands`.
 """
 
 import math
@@ -42,9 +42,9 @@ from femihcp.problem.materials import conductivity_at
 from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.quantities import Series, number
 
-#: The two flux formulas should agree within this share of the peak, rms.
+#: The paper expects the two flux formulas to agree within this share, here of the peak and rms.
 _AGREEMENT = 0.02
-#: The paper's limit for taking a rod as one-dimensional.
+#: Below this the temperature varies over a rod's section by under 0.05% of its excess over the surroundings.
 _SIDE_BIOT = 1e-3
 #: Detail faster than this share of the sensor's delay cannot have come from the surface, so no piece is shorter.
 _SHORTEST = 0.3

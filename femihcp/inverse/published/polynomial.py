@@ -9,7 +9,7 @@ The paper's degree m has the least  Σ residual²/(readings − m).  The default
 χ² under the sensor's noise model.
 
 All of this is linear, so the covariance of the aⱼ gives the error from noise. The error of truncation is estimated, as
-that of a series is, by the first terms that are left out.
+that of a series is, by what further terms would change.
 """
 
 import math
@@ -95,6 +95,19 @@ class Expansion:
     def fitted(self, degree: int) -> Array:
         return self._design[:, : degree + 1] @ self.rise(degree)
 
+    def further_degrees(self, degree: int) -> range:
+        """Those that stand for the untruncated series: from the last that the readings still support.
+
+        That is the one of the least expected error in the fit, Mallows' χ² + 2 × degree. After a kink the terms fall
+        slowly, and it lies far beyond the degree chosen. The paper's rule already goes as far.
+        """
+        highest = len(self.amplitudes)
+        first = degree + 1
+        if self._is_whitened:
+            supported = 1 + int(np.argmin(self.residuals + 2 * np.arange(highest)))
+            first = max(first, min(supported, highest + 1 - _FURTHER))
+        return range(first, min(first + _FURTHER, highest + 1))
+
     def errors(self, degree: int, seed: int) -> Array:
         """Polynomials (coefficients, errors) that are the independent errors which noise gives the rise."""
         polynomials = self.polynomials[: degree + 1, :degree]
@@ -134,7 +147,7 @@ def polynomial(experiment: Experiment, method: CauchyPolynomial) -> Solution:
     tuning = experiment.reuse.tuning_as(PolynomialTuning) or _tuned(record, method)
     degree = tuning.degree
     white_sd = np.interp(record.times, tuning.times, tuning.white_sd)
-    highest = min(degree + _FURTHER, len(record.times) - 1) if experiment.reuse.band else degree
+    highest = min(2 * degree + _FURTHER, len(record.times) - 1) if experiment.reuse.band else degree
     expansion = Expansion(record, white_sd if method.rule == "bic" else None, highest)
     residuals = record.rises - expansion.fitted(degree)
     misfit = _reduced_chi_square(record, residuals, white_sd, degree)
@@ -214,7 +227,7 @@ def _continued(known: Problem, clock: Array, expansion: Expansion, degree: int, 
         return np.array(continuation(rises)).transpose(0, 2, 1) @ continuation.basis(clock, len(rises) - 1).T
 
     found = continued(np.column_stack([expansion.rise(degree), noise]))
-    further = range(degree + 1, len(expansion.amplitudes) + 1)
+    further = expansion.further_degrees(degree)
     changes = [(continued(expansion.rise(more)[:, None]) - found[:, :1]) / math.sqrt(len(further)) for more in further]
     flux_errors, wall_errors = np.concatenate([found[:, 1:], *changes], axis=1)
     # Where h is determined must not depend on whether the further degrees were asked for.
