@@ -52,6 +52,7 @@ def test_takes_uneven_steps_and_missing_readings():
     found = score(solve(ragged(), Direct()), pulse)
     assert found.rms < 0.01
     assert found.coverage > 0.85
+    assert found.sd < 0.01
 
 
 def test_finds_h_through_varying_properties_and_the_formulas_agree():
@@ -59,6 +60,7 @@ def test_finds_h_through_varying_properties_and_the_formulas_agree():
     found = score(solution, BOILING, H)
     assert found.rms < 0.003
     assert found.coverage > 0.85
+    assert found.sd < 0.004
     assert 0 < solution.details["flux_cross_check"]["rms"] < 0.005
     assert not solution.warnings
 

@@ -39,6 +39,7 @@ def test_takes_uneven_steps_and_missing_readings():
     found = score(solve(ragged(), Kalman()), pulse)
     assert found.rms < 0.012
     assert found.coverage > 0.9
+    assert found.sd < 0.025
 
 
 def test_finds_a_flux_that_is_on_from_the_start():
@@ -89,6 +90,7 @@ def test_the_extended_filter_finds_h_in_batch_and_online():
     assert batch.converged and batch.details["filter"]["extended"]
     assert found.rms < 0.004
     assert found.coverage > 0.9
+    assert found.sd < 0.008
     online = KalmanFilter(problem, Kalman(drift=(batch.details["regularisation"]["drift"][H],)))
     (sensor,) = problem.sensors
     values = [

@@ -59,6 +59,7 @@ def test_takes_uneven_steps_and_missing_readings():
     found = score(solve(ragged(), Sequential()), pulse)
     assert found.rms < 0.02
     assert found.coverage > 0.9
+    assert found.sd < 0.02
 
 
 def test_finds_both_faces_from_sensors_on_their_own_clocks():
@@ -74,6 +75,7 @@ def test_finds_h_through_varying_properties():
     assert solution.converged
     assert found.rms < 0.005
     assert found.coverage > 0.9
+    assert found.sd < 0.006
 
 
 def test_h_is_held_once_the_wall_reaches_the_fluid_temperature():
@@ -95,6 +97,7 @@ def test_the_band_covers_the_last_window():
     solution = solve(half_space(lambda times: 1e4 * times, noise=0.5), Sequential())
     errors = np.abs(solution.values[FLUX].values - 1e4 * TIMES)
     assert (errors < 2 * solution.sd[FLUX].values)[-10:].all()
+    assert solution.sd[FLUX].values[-10:].max() < 2 * errors[-10:].max()
 
 
 def test_a_repeat_keeps_the_window():
