@@ -104,7 +104,8 @@ def test_a_repeat_keeps_the_window():
     earlier = pickle.loads(pickle.dumps(solve(half_space(), Sequential())))
     noisier = half_space(noise=1.0)
     given = Sequential(future_steps=earlier.details["regularisation"]["future_steps"])
-    same = solve(replace(noisier, sensors=(replace(noisier.sensors[0], noise=Noise(0.1), screen=False),)), given)
+    same = repeated(noisier, given, replace(earlier, tuning=None))
+    assert solve(noisier, Sequential()).tuning.future > 1.5 * earlier.tuning.future
     np.testing.assert_allclose(
         repeated(noisier, Sequential(), earlier).values[FLUX].values, same.values[FLUX].values, atol=1
     )

@@ -134,7 +134,7 @@ def _smoothed(experiment: Experiment, record: SensorRecord, method: Direct) -> S
     shortest = 0.0 if kept or method.piece else _SHORTEST * delay_of(experiment.nominal)
     # A reading that lags starts level, since the body is then still at the sensor's own temperature.
     pinned = 2 if record.time_constant else 1
-    sd = np.sqrt(record.white_sd(record.rises) ** 2 + record.wander_density(np.ptp(record.clock) / 2))
+    sd = np.sqrt(record.white_sd(record.rises) ** 2 + record.wander_density(float(np.ptp(record.clock)) / 2))
     for turn in range(_ROUNDS):
         smoother = SplineSmoother(experiment.start, record.times, record.rises, sd, method.degree, shortest, pinned)
         if kept:

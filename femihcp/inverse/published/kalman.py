@@ -52,7 +52,6 @@ class KalmanTuning(Tuning):
 
     drift: Array
     spread: Array
-    rise: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +99,7 @@ def kalman(experiment: Experiment, method: Kalman) -> Solution:
     else:
         start = problem.under(smoother.of_record(run.record).values)
         solution = relinearised(problem, start, smoother, method.max_iterations)
-    solution.tuning = KalmanTuning(settings.drift, settings.spread, settings.rise)
+    solution.tuning = KalmanTuning(settings.drift, settings.spread)
     solution.warnings += rounding_doubts(smoother.is_precise)
     if run is not None:
         _describe(solution, problem, method, run)
@@ -110,20 +109,20 @@ def kalman(experiment: Experiment, method: Kalman) -> Solution:
 def settings_of(problem: HistoryProblem, method: Kalman) -> FilterSettings:
     """With the drift that is kept or given, or else a first guess at it."""
     experiment = problem.experiment
-    tuning = experiment.reuse.tuning_as(KalmanTuning) or _first_tuning(problem, method)
+    rise = experiment.largest_rise or _USUAL_RISE
+    tuning = experiment.reuse.tuning_as(KalmanTuning) or _first_tuning(problem, method, rise)
     guess = np.array([experiment.stand_ins[path] for path in problem.paths], dtype=float)
-    noises = tuple(item.noise.with_floor(problem.model.accuracy * tuning.rise) for item in experiment.fitted)
-    return FilterSettings(guess, tuning.spread, tuning.drift, noises, tuning.rise)
+    noises = tuple(item.noise.with_floor(problem.model.accuracy * rise) for item in experiment.fitted)
+    return FilterSettings(guess, tuning.spread, tuning.drift, noises, rise)
 
 
-def _first_tuning(problem: HistoryProblem, method: Kalman) -> KalmanTuning:
-    rise = problem.experiment.largest_rise or _USUAL_RISE
+def _first_tuning(problem: HistoryProblem, method: Kalman, rise: float) -> KalmanTuning:
     scales = _scales(problem, rise)
     drift = scales / math.sqrt(np.ptp(problem.times)) if method.drift is None else np.ravel(method.drift)
     if len(drift) not in (1, len(scales)):
         rule = f"needs one number, or one for each of {', '.join(problem.paths)}"
         raise refuse(rule, "Correct it, or leave it out.", key="method.drift", value=list(drift.tolist()))
-    return KalmanTuning(drift * np.ones(len(scales)), _SPREAD * scales, rise)
+    return KalmanTuning(drift * np.ones(len(scales)), _SPREAD * scales)
 
 
 def _scales(problem: HistoryProblem, rise: float) -> Array:

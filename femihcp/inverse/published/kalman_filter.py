@@ -52,11 +52,11 @@ class FilterSettings:
 
 
 class FilterPass(NamedTuple):
-    """The estimate from the readings up to each time, and the sum of `count` squared standardised innovations."""
+    """The estimate from the readings up to each time, and the χ² of the innovations of so many `readings`."""
 
     estimate: HistoryEstimate
     chi_square: float
-    count: int
+    readings: int
 
 
 @dataclass(frozen=True, eq=False)

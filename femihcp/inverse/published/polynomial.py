@@ -116,7 +116,7 @@ class Expansion:
         random = np.random.default_rng(seed)
         fitted = self.fitted(degree)
         draws = [self._record.noise_sample(random, fitted) @ self._orthonormal[:, :degree] for _ in range(_DRAWS)]
-        return polynomials @ np.linalg.qr(np.array(draws), mode="r").T / math.sqrt(_DRAWS)
+        return polynomials @ np.linalg.qr(np.array(draws)).R.T / math.sqrt(_DRAWS)
 
 
 def _chebyshev_readings(record: SensorRecord, highest: int) -> Array:

@@ -45,7 +45,7 @@ class _Relinearised:
     def __init__(self, problem: HistoryProblem, estimator: LinearEstimator) -> None:
         self.problem = problem
         self.estimator = estimator
-        self.sd = np.zeros(0)
+        self.sd: Array = np.zeros(0)
 
     def evaluate(self, values: Array) -> Trajectory:
         return self.problem.under(values)

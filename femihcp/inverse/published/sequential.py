@@ -75,7 +75,7 @@ class _BeckEstimator:
         kept = problem.experiment.reuse.tuning_as(SequentialTuning)
         self.future = kept.future if kept else method.future_steps or 0
         self.posterior: HistoryPosterior | None = None
-        self.sd = np.zeros(0)
+        self.sd: Array = np.zeros(0)
         if kept:
             self.sd = np.column_stack([np.interp(problem.times, kept.times, column) for column in kept.sd.T])
         self._with_band = kept is None or problem.experiment.reuse.band
