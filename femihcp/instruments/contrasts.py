@@ -10,8 +10,10 @@ from functools import reduce
 
 import numpy as np
 
+from femihcp.instruments.identification import levels_of
 from femihcp.instruments.layout import Layout
 from femihcp.instruments.noise import NoiseModel, Wander
+from femihcp.instruments.scatter import noise_in_time
 from femihcp.problem.arrays import Array
 
 #: A fourth difference of unit norm. It is taken along each axis of a picture.
@@ -27,7 +29,9 @@ _OUTLYING = 6.0
 _FLAT = 4.0
 #: Slow noise must lower the deviance of all the points by this much, which chance does in one movie of 600.
 _SIGNIFICANT = 9.0
-#: The ratios of slow to fast variance that are tried. Beyond the last it is a signal, however flat.
+#: What is this many times the noise of a reading is a signal, however flat.
+_LARGEST = 20.0
+#: The ratios of slow to fast variance that are tried.
 _RATIOS = np.geomspace(0.01, 400, 32)
 
 
@@ -59,11 +63,13 @@ def slow_wander(times: Array, fine: Array, coarse: Array, noise: NoiseModel) -> 
     ratios = [_slow_ratio(times, part, noise) for part in (fine, coarse)]
     if not 0 < ratios[1] < _FLAT * ratios[0]:
         return None
-    return Wander(noise.absolute * (ratios[0] * ratios[1]) ** 0.25, float(np.ptp(times)), "drift")
+    finest = levels_of(noise, np.ones(1, int), float(np.median(np.diff(times))))[0]
+    sd = math.sqrt(finest * math.sqrt(ratios[0] * ratios[1]))
+    return Wander(sd, float(np.ptp(times)), "drift") if sd < _LARGEST * noise.absolute else None
 
 
 def _slow_ratio(times: Array, records: Array, noise: NoiseModel) -> float:
-    """The likeliest variance of the slow wander over that of the fast noise; zero if it is not significant."""
+    """The likeliest variance of the slow wander over the level between successive frames; zero if not significant."""
     read = np.isfinite(records).mean(axis=1) > 0.5 if records.size else np.zeros(len(times), bool)
     size = int(read.sum()) // _STRETCHES
     records = records[read][: size * _STRETCHES]
@@ -71,6 +77,7 @@ def _slow_ratio(times: Array, records: Array, noise: NoiseModel) -> float:
     if not size or records.shape[1] < _LEAST_POINTS or not noise.absolute:
         return 0.0
     centres = times[read][: size * _STRETCHES].reshape(_STRETCHES, size).mean(axis=1)
+    finest = noise_in_time(times[read][: len(records)], records) ** 2
     means = records.reshape(_STRETCHES, size, -1).mean(axis=1)
     variances = means.var(axis=0)
     means = means[:, variances <= _OUTLYING * np.median(variances)]
@@ -85,4 +92,6 @@ def _slow_ratio(times: Array, records: Array, noise: NoiseModel) -> float:
     levels = np.einsum("rii->r", np.linalg.solve(covariances, products[None]))
     deviances = (_STRETCHES - 1) * np.log(np.maximum(levels, 1e-300)) + np.linalg.slogdet(covariances)[1]
     best = int(deviances.argmin())
-    return float(ratios[best]) if (deviances[0] - deviances[best]) * means.shape[1] > _SIGNIFICANT else 0.0
+    if (deviances[0] - deviances[best]) * means.shape[1] < _SIGNIFICANT or not finest:
+        return 0.0
+    return float(ratios[best] * levels[best] / (_STRETCHES - 1)) * noise.absolute**2 / finest

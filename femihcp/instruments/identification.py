@@ -148,7 +148,7 @@ def identify_noise(
     simplest = _multiple_of(like, rows, step)
     if like is not None:
         rows = _joined([still, _rows_of(heated, _ceilings(heated, _ANY_SIGNAL, delay / step))])
-    deviance = rows.deviance(np.geomspace(0.25, 2, 25)[:, None] * _levels_of(simplest, rows.sizes, step)).min()
+    deviance = rows.deviance(np.geomspace(0.25, 2, 25)[:, None] * levels_of(simplest, rows.sizes, step)).min()
     if deviance < _SIGNIFICANT:
         return simplest
     finest = float(rows.levels[rows.sizes == rows.sizes.min()].min())
@@ -159,7 +159,8 @@ def identify_noise(
     return replace(coloured, wander=(*coloured.wander, *(term for term in simplest.wander if term.cause == "drift")))
 
 
-def _levels_of(noise: NoiseModel, sizes: Indices, step: float) -> Array:
+def levels_of(noise: NoiseModel, sizes: Indices, step: float) -> Array:
+    """What `allan.measure_levels` would find of this noise, in readings that are `step` apart."""
     passed = np.append(noise.passed, 1.0)
     levels = noise.white**2 * passed[np.minimum(np.log2(sizes).round().astype(int), len(passed) - 1)]
     frequencies = np.geomspace(0.01 / sizes.max(), 0.5, 1000)
@@ -176,7 +177,7 @@ def _multiple_of(like: NoiseModel | None, rows: _Rows, step: float) -> NoiseMode
     finest = rows.sizes == rows.sizes.min()
     clean = finest & (rows.ceilings <= rows.levels)
     used = clean if clean.any() else finest
-    factor = float(np.average((rows.levels / _levels_of(noise, rows.sizes, step))[used], weights=rows.freedom[used]))
+    factor = float(np.average((rows.levels / levels_of(noise, rows.sizes, step))[used], weights=rows.freedom[used]))
     return noise.scaled(math.sqrt(min(factor, 1.0) if like and not clean.any() else factor))
 
 

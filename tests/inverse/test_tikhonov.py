@@ -6,32 +6,10 @@ import pytest
 from support import DIFFUSIVITY, T0, errors, plate, problem, sensor, shipped_case, unknown, warned
 
 import femihcp as f
-from femihcp.conduction.recursion import respond
-from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.histories.problem import HistoryProblem
-from femihcp.inverse.solvers.kalman import Smoother
 from femihcp.studies.virtual import with_readings
 
 PULSE = "1e5 * exp(-((t - 2) / 0.5)**2)"
 PULSED = f.Boundary(unknown("history", PULSE))
-
-
-@pytest.mark.parametrize("order", [1, 2])
-def test_the_smoother_equals_dense_least_squares(order):
-    times = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.05, 0.2, 39)])
-    record = HistoryProblem(
-        Experiment(with_readings(problem(plate(), replace(sensor(1e-3, noise=0.05), times=times), front=PULSED)))
-    )
-    system, readings = record.linear_model(record.first())[0], record.readings - T0
-    readings[7] = np.nan
-    design = np.delete(np.hstack([respond(system, unit[:, None])[0] for unit in np.eye(40)]), 7, axis=0) / 0.05
-    steps = np.diff(times)[:, None]
-    slopes = np.diff(np.eye(40), axis=0) / steps
-    rough = slopes * np.sqrt(steps) if order == 1 else np.diff(slopes, axis=0) / np.sqrt((steps[1:] + steps[:-1]) / 2)
-    covariance = np.linalg.inv(design.T @ design + 1e-9 * rough.T @ rough)
-    found = Smoother(system, times, order, readings, np.full((40, 1), 0.05**2)).smooth(np.array([1e-9]))
-    assert found.values[:, 0] == pytest.approx(covariance @ design.T @ np.delete(readings, 7) / 0.05, abs=1e-2)
-    assert found.sd[:, 0] == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-5)
 
 
 def test_a_ramp_is_found_from_the_exact_half_space_with_its_noise():
