@@ -27,8 +27,8 @@ _ANY_SIGNAL = 0.1
 _STEEPEST = 128.0
 #: No candidate describes real noise to better than about 15%, so no level counts for more degrees of freedom.
 _MOST_FREEDOM = 80
-#: Colour has two parameters. Chance alone lowers the deviance by this much in under one record of 400.
-_SIGNIFICANT = 12.0
+#: Colour must lower the deviance by this much. White noise on a signal gets to half of it in one record of 200.
+_SIGNIFICANT = 5.0
 #: Colour is no larger than this share of the rise, or this many times the noise between neighbouring readings.
 #: Anything larger is a signal, however much it looks like noise.
 _LARGEST_SHARE, _LARGEST_RATIO = 0.03, 10.0

@@ -20,8 +20,8 @@ _STEEPEST, _FIRST_SLOPE, _FLATTEST = -1.5, -0.7, -0.1
 _LONGEST_STEP = 5.0
 #: Enough to cross any range of weights in the longest steps, and then settle.
 _MOST_STEPS = 30
-#: The step in x of a finite difference: far above rounding, and the root moves by only half of it.
-_DIFFERENCE = 0.1
+#: The step in x of a central difference: far above rounding, with an error of under a thousandth.
+DIFFERENCE = 0.1
 #: The spacing in x of a first scan. The deviance has no valley narrower than this.
 _SCAN_SPACING = 4.6
 
@@ -89,9 +89,9 @@ def maximise_evidence(
 
 def evidence_from_deviance(deviance_at: Callable[[Array], Deviance], weights: Array) -> Evidence:
     """For a solver that gives the deviance cheaply: its two terms have the slopes `penalty` and −`determined` in x."""
-    here = np.array(deviance_at(weights))
-    steps = np.exp(_DIFFERENCE * np.eye(len(weights)))
-    slopes = np.array([np.array(deviance_at(weights * step)) - here for step in steps]) / _DIFFERENCE
+    steps = np.exp(DIFFERENCE / 2 * np.eye(len(weights)))
+    slopes = np.array([np.subtract(deviance_at(weights * step), deviance_at(weights / step)) for step in steps])
+    slopes /= DIFFERENCE
     return Evidence(-slopes[:, 1], slopes[:, 0])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from femihcp.conduction.model import StateSpace
 from femihcp.instruments.noise import NoiseModel
-from femihcp.inverse.evidence import Deviance, evidence_from_deviance, maximise_evidence, scanned_start
+from femihcp.inverse.evidence import DIFFERENCE, Deviance, evidence_from_deviance, maximise_evidence, scanned_start
 from femihcp.inverse.posterior import Evidence
 from femihcp.inverse.solvers import cosine_recursions as recursions
 from femihcp.inverse.solvers.kalman import KalmanPosterior, KalmanSolver
@@ -132,7 +132,8 @@ class PlateSolver:
             return tried(float(weights[0]))[best_start(weights)]
 
         def evidence_at(weights: Array) -> Evidence:
-            index = best_start(weights)
+            # The first value's variance is held, at its best on one side of the difference.
+            index = best_start(weights * np.exp(DIFFERENCE / 2))
             return evidence_from_deviance(lambda other: tried(float(other[0]))[index], weights)
 
         start = scanned_start(deviance_at, lowest, highest) if near is None else np.array([1 / near.intensity])

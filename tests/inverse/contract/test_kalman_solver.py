@@ -70,8 +70,7 @@ def test_kalman_equals_dense(order, inputs, noise):
     expected = dense(blocks, system, noises, readings).posterior(smoothing)
     assert found.sd() == pytest.approx(expected.sd(), rel=1e-6)
     assert found.mean() == pytest.approx(expected.mean(), abs=1e-6)
-    # The Kalman solver takes a finite difference of a tenth in the weight's logarithm.
-    assert np.array(found.evidence()) == pytest.approx(np.array(expected.evidence()), rel=0.06)
+    assert np.array(found.evidence()) == pytest.approx(np.array(expected.evidence()), rel=1e-3)
 
 
 @pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
