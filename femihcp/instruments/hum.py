@@ -5,7 +5,7 @@ baseline, or if the wall would damp any likely flux far more. Hum is known from 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -39,18 +39,33 @@ class Line:
 
     frequency: float
     wave: Array
+    amplitude: float
     certain: bool
     swing: float
-
-    @property
-    def amplitude(self) -> float:
-        return math.sqrt(2 * float(np.mean(self.wave**2)))
 
 
 def find_hum(times: Array, records: Array, quiet: int, delay: float, rise: float) -> list[Line]:
     """In `records` (times, k), which may hold NaN. `quiet`, `delay` and `rise` are as for `identify_noise`."""
-    step = float(np.ptp(times)) / max(len(times) - 1, 1)
-    if len(times) < 2 * _NEIGHBOURS or np.abs(times - times[0] - step * np.arange(len(times))).max() > step / 2:
+    read = np.flatnonzero(np.isfinite(records).any(axis=1))
+    if len(read) < 2 * _NEIGHBOURS:
+        return []
+    if (stride := int(np.gcd.reduce(np.diff(read)))) > 1:
+        # Only every so many rows are read, as after a hold. Bridging the others would make a line of its own.
+        rows = slice(read[0] % stride, None, stride)
+        lines = _lines(times[rows], records[rows], len(times[:quiet][rows]), delay, rise)
+        return [replace(line, wave=_spread(line.wave, rows, len(times))) for line in lines]
+    return _lines(times, records, quiet, delay, rise)
+
+
+def _spread(wave: Array, rows: slice, count: int) -> Array:
+    whole = np.zeros((count, wave.shape[1]))
+    whole[rows] = wave
+    return whole
+
+
+def _lines(times: Array, records: Array, quiet: int, delay: float, rise: float) -> list[Line]:
+    step = float(np.ptp(times)) / (len(times) - 1)
+    if np.abs(times - times[0] - step * np.arange(len(times))).max() > step / 2:
         return []
     left = _bridged(records)
     lines: list[Line] = []
@@ -67,11 +82,11 @@ def find_hum(times: Array, records: Array, quiet: int, delay: float, rise: float
         is_hum = _is_in_baseline(left[:quiet], wave[:quiet], cycles, background)
         is_open = is_hum is None and amplitude < _LARGEST_SHARE * rise
         if is_hum or (is_open and swing > _LARGEST_SWING):
-            lines.append(Line(cycles / step, wave, True, swing))
+            lines.append(Line(cycles / step, wave, amplitude, True, swing))
         elif is_open and amplitude < _LARGEST_OVER_NOISE * background and _is_steady(left, wave):
             # A flux seldom changes its sign, and one hum brings its harmonics.
             certain = not _NEGLIGIBLE_SWING < swing < 1 or any(line.certain for line in lines)
-            lines.append(Line(cycles / step, wave, certain, swing))
+            lines.append(Line(cycles / step, wave, amplitude, certain, swing))
         left = left - wave
     return lines
 

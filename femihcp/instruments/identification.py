@@ -15,7 +15,7 @@ import numpy as np
 
 from femihcp.instruments.allan import Levels, expected_levels, measure_levels, upper_limit
 from femihcp.instruments.noise import NoiseModel, Wander
-from femihcp.problem.arrays import Array, Flags, Indices
+from femihcp.problem.arrays import Array, Indices
 
 #: The roughest flux that is looked for makes steps. The surface's temperature then has a spectrum that falls as f⁻³.
 _ROUGHEST = 8.0
@@ -34,6 +34,8 @@ _SIGNIFICANT = 5.0
 _LARGEST_SHARE, _LARGEST_RATIO = 0.03, 10.0
 #: Colour that is gone within so many readings is stood for by white noise.
 _BRIEF = 2.0
+#: Processes whose lengths are this factor apart add up to a spectrum within a third of 1/f.
+_PINK_SPACING = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,37 +63,42 @@ class _Rows:
 class _Shapes:
     """Spectra of colour, with the density 1 at zero frequency: their `levels` (shapes, octaves) and `variances`.
 
-    `lengths` are the correlation lengths in readings, and `wandering` marks the Ornstein-Uhlenbeck ones.
+    A wander is a sum of Ornstein-Uhlenbeck processes of equal variance, whose `lengths` are in readings. Filtered noise
+    has none.
     """
 
     levels: Array
     variances: Array
-    lengths: Array
-    wandering: Flags
+    lengths: list[tuple[float, ...]]
+
+
+def _wander_density(length: float, frequencies: Array) -> Array:
+    """Of AR(1) noise with unit variance."""
+    kept = math.exp(-1 / length)
+    return (1 - kept**2) / (1 + kept**2 - 2 * kept * np.cos(2 * np.pi * frequencies))
 
 
 @cache
 def _shapes(octaves: int) -> _Shapes:
-    """AR(1) noise; moving averages and holds; straight lines between slower readings; and Butterworth filters."""
+    """AR(1) and 1/f noise; moving averages and holds; straight lines between slower readings; Butterworth filters."""
     frequencies = np.geomspace(2.0 ** -(octaves + 6), 0.5, 150 * (octaves + 5))
     phases = np.pi * frequencies
-    densities, lengths, wandering = [], [], []
-    for length in 2 ** np.arange(-1, octaves + 2.5, 0.5):
-        kept = math.exp(-1 / length)
-        densities.append((1 - kept) ** 2 / (1 + kept**2 - 2 * kept * np.cos(2 * phases)))
-        lengths.append(length)
-        wandering.append(True)
+    lengths: list[tuple[float, ...]] = [(length,) for length in (2 ** np.arange(-1, octaves + 2.5, 0.5)).tolist()]
+    # 1/f noise goes on to the largest bin, over at most three processes, as each costs the solvers a state.
+    longest = 2.0 ** (octaves - 1)
+    lengths.append(tuple(longest / _PINK_SPACING**power for power in range(3) if longest >= _PINK_SPACING**power / 2))
+    sums = (sum(_wander_density(length, frequencies) for length in own) + 0 * frequencies for own in lengths)
+    densities = [density / density[0] for density in sums]
     # A filter is believed only if its pass band was seen, so it is no longer than the largest bin.
     for length in np.unique(np.round(2 ** np.arange(1, min(octaves - 1, 9) + 0.1, 0.25))):
         average = (np.sin(length * phases) / (length * np.sin(phases))) ** 2
         filters = [average, average**2, *(1 / (1 + (2 * length * frequencies) ** (2 * order)) for order in (2, 4, 8))]
         densities += filters
-        lengths += [length] * len(filters)
-        wandering += [False] * len(filters)
+        lengths += [()] * len(filters)
     table = np.array(densities)
     variances = 2 * (np.trapezoid(table, frequencies) + frequencies[0])
     levels = expected_levels(2 ** np.arange(octaves), frequencies, table)
-    return _Shapes(levels, variances, np.array(lengths), np.array(wandering))
+    return _Shapes(levels, variances, lengths)
 
 
 def _ceilings(found: Levels, fall: float, delay: float) -> Array:
@@ -165,8 +172,7 @@ def levels_of(noise: NoiseModel, sizes: Indices, step: float) -> Array:
     levels = noise.white**2 * passed[np.minimum(np.log2(sizes).round().astype(int), len(passed) - 1)]
     frequencies = np.geomspace(0.01 / sizes.max(), 0.5, 1000)
     for term in noise.wander:
-        kept = math.exp(-step / term.time)
-        density = term.sd**2 * (1 - kept**2) / (1 + kept**2 - 2 * kept * np.cos(2 * np.pi * frequencies))
+        density = term.sd**2 * _wander_density(term.time / step, frequencies)
         levels = levels + expected_levels(sizes, frequencies, density[None])[0]
     return levels
 
@@ -195,8 +201,9 @@ def _likeliest_colour(rows: _Rows, largest: float, step: float) -> tuple[NoiseMo
     which, shape, size = np.unravel_index(deviances.argmin(), deviances.shape)
     white, density = float(whites[which]), float(densities[shape, size])
     variance = density * float(shapes.variances[shape])
-    if shapes.wandering[shape] and shapes.lengths[shape] > _BRIEF:
-        found = NoiseModel(math.sqrt(white), wander=(Wander(math.sqrt(variance), float(shapes.lengths[shape]) * step),))
+    if (lengths := shapes.lengths[shape]) and max(lengths) > _BRIEF:
+        wander = tuple(Wander(math.sqrt(variance / len(lengths)), length * step) for length in lengths)
+        found = NoiseModel(math.sqrt(white), wander=wander)
     else:
         total = white + density
         passed = tuple(((white + density * shapes.levels[shape]) / total).tolist())

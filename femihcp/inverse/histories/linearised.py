@@ -94,6 +94,13 @@ class LinearisedHistories:
             if not left or largest is None or (misfit and largest.sd < _MISFIT_SETTLED * misfit.sd):
                 break
             misfit, start = largest, None
+        return self._relieved(found, inputs, determined)
+
+    def tuned_under(self, misfit: Wander | None) -> Tuned:
+        """The same, where the misfit is known."""
+        return self._relieved(*self._evenly_smoothed(misfit, None))
+
+    def _relieved(self, found: Tuned, inputs: Array, determined: Array) -> Tuned:
         triples = zip(self.blocks, inputs.T, determined, strict=True)
         reliefs = tuple(block.relief(block.penalties(column, None), count) for block, column, count in triples)
         return replace(found, smoothing=Smoothing(found.smoothing.weights, reliefs))

@@ -15,6 +15,7 @@ from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.gauss_newton import Step, gauss_newton
 from femihcp.inverse.histories.binning import binned
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
+from femihcp.inverse.histories.orders import FirstOrder, sd_under_either_order, weigh_first_order
 from femihcp.inverse.histories.problem import HistoryProblem, Trajectory
 from femihcp.inverse.solution import Solution, Tuning
 from femihcp.inverse.unknowns.blocks import Smoothing
@@ -35,12 +36,16 @@ _OVERSAMPLED = 5
 
 @dataclass(frozen=True, eq=False)
 class TikhonovTuning(Tuning):
-    """`variances` are those of the readings' white noise, and `sd` (times, unknowns) sets the size of a small step."""
+    """`variances` are those of the readings' white noise, and `sd` (times, unknowns) sets the size of a small step.
+
+    `rival` is the prior of the first order, where the band allows for it.
+    """
 
     times: Array
     tuned: Tuned
     variances: Array
     sd: Array
+    rival: FirstOrder | None = None
 
 
 class _Fit:
@@ -59,27 +64,30 @@ class _Fit:
         self.sd: Array | None = None
         self.with_band = True
         self.is_precise = True
-        self._linear: LinearisedHistories | None = None
+        #: Whether `rival` has been weighed for this smoothing, on a binned record or by an earlier estimate.
+        self.is_weighed = method.order == 1 or method.weight is not None
+        self.rival: FirstOrder | None = None
+        self.linear: LinearisedHistories | None = None
 
     def evaluate(self, values: Array) -> Trajectory:
         return self.problem.under(values)
 
     def objective(self, iterate: Trajectory) -> float:
-        assert self.tuned is not None and self._linear is not None
+        assert self.tuned is not None and self.linear is not None
         smoothing = self.tuned.smoothing
         triples = zip(self.blocks, iterate.values.T, smoothing.reliefs, strict=True)
         penalties = [block.penalties(column, relief).sum() for block, column, relief in triples]
-        return self._linear.chi_square(iterate.predicted, self.tuned.misfit) + float(smoothing.weights @ penalties)
+        return self.linear.chi_square(iterate.predicted, self.tuned.misfit) + float(smoothing.weights @ penalties)
 
     def step(self, iterate: Trajectory, iteration: int) -> Step[Trajectory]:
         problem = self.problem
         is_linear = problem.linearisation.is_linear
         if self.reweighing and 0 < iteration <= _RETUNED:
             self.variances = problem.variances(iterate.predicted)
-        if is_linear and self._linear is not None:
-            linear = self._linear = replace(self._linear, variances=self.variances)
+        if is_linear and self.linear is not None:
+            linear = self.linear = replace(self.linear, variances=self.variances)
         else:
-            linear = self._linear = LinearisedHistories(
+            linear = self.linear = LinearisedHistories(
                 problem, self.blocks, *problem.linear_model(iterate), self.variances
             )
         if self.tuning or self.tuned is None:
@@ -96,6 +104,14 @@ class _Fit:
             return Step(target, small or not self.reweighing, problem.trajectory(target, linear.predicted(target)))
         return Step(target, small, iterate if small else None if iterate.exact else self.evaluate(target))
 
+    def band(self, values: Array) -> Array:
+        assert self.linear is not None and self.tuned is not None and self.sd is not None
+        if not self.with_band:
+            return self.sd
+        if not self.is_weighed:
+            self.rival = weigh_first_order(self.linear, self.tuned, values)
+        return self.sd if self.rival is None else sd_under_either_order(self.linear, self.rival, values, self.sd)
+
     def _tune(self, linear: LinearisedHistories, iteration: int) -> None:
         before = self.tuned
         self.tuned = linear.tuned(None if before is None else before.smoothing.weights)
@@ -111,6 +127,7 @@ def tikhonov(experiment: Experiment, method: Tikhonov) -> Solution:
     descent = gauss_newton(fit, start, method.max_iterations, "history")
     tuned = fit.tuned
     assert tuned is not None and fit.sd is not None
+    sd = fit.band(descent.iterate.values)
     regularisation = {
         "order": method.order,
         "rule": "marginal likelihood" if method.weight is None else "given",
@@ -118,11 +135,11 @@ def tikhonov(experiment: Experiment, method: Tikhonov) -> Solution:
     }
     return Solution(
         problem.series(descent.iterate.values),
-        problem.series(fit.sd),
+        problem.series(sd),
         descent.converged,
         len(descent.residuals),
         noise=_noises(experiment, tuned.misfit),
-        tuning=TikhonovTuning(problem.times, replace(tuned, misfit=None), fit.variances, fit.sd),
+        tuning=TikhonovTuning(problem.times, replace(tuned, misfit=None), fit.variances, fit.sd, fit.rival),
         details={"residual_history": descent.residuals, "regularisation": regularisation},
         warnings=[*descent.warnings, *misfit_doubts(tuned.misfit, experiment.largest_rise), *_doubts(fit, tuned)],
     )
@@ -132,7 +149,8 @@ def _opening(problem: HistoryProblem, method: Tikhonov) -> tuple[_Fit, Trajector
     """The fit with whatever smoothing is known beforehand, and where its iteration starts."""
     experiment = problem.experiment
     if kept := experiment.reuse.tuning_as(TikhonovTuning):
-        fit = _Fit(problem, method, _on_times(kept, problem.times), tuning=False)
+        fit = _Fit(problem, method, _on_times(kept.tuned, kept.times, problem.times), tuning=False)
+        _take_rival(fit, kept)
         fit.with_band = experiment.reuse.band
         if kept.variances.shape == fit.variances.shape:
             fit.variances, fit.sd = kept.variances, kept.sd
@@ -150,16 +168,26 @@ def _opening(problem: HistoryProblem, method: Tikhonov) -> tuple[_Fit, Trajector
     assert isinstance(rough.tuning, TikhonovTuning)
     if given is None:
         misfits = (term for noise in rough.noise.values() for term in noise.wander if term.cause == "misfit")
-        fit.tuned = replace(_on_times(rough.tuning, problem.times), misfit=next(misfits, None))
+        fit.tuned = replace(
+            _on_times(rough.tuning.tuned, rough.tuning.times, problem.times), misfit=next(misfits, None)
+        )
         fit.tuning = _OVERSAMPLED * fit.tuned.determined > len(rough.tuning.times) or not rough.converged
+        if not fit.tuning:
+            _take_rival(fit, rough.tuning)
     return fit, problem.first() if is_linear else problem.sketched(rough.values)
 
 
-def _on_times(tuning: TikhonovTuning, times: Array) -> Tuned:
+def _on_times(tuned: Tuned, own: Array, times: Array) -> Tuned:
     """The same smoothing for a history on other times."""
-    smoothing = tuning.tuned.smoothing
-    reliefs = (None if part is None else np.interp(times[1:], tuning.times[1:], part) for part in smoothing.reliefs)
-    return replace(tuning.tuned, smoothing=Smoothing(smoothing.weights, tuple(reliefs)))
+    smoothing = tuned.smoothing
+    reliefs = (None if part is None else np.interp(times[1:], own[1:], part) for part in smoothing.reliefs)
+    return replace(tuned, smoothing=Smoothing(smoothing.weights, tuple(reliefs)))
+
+
+def _take_rival(fit: _Fit, tuning: TikhonovTuning) -> None:
+    fit.is_weighed = True
+    if tuning.rival is not None:
+        fit.rival = replace(tuning.rival, tuned=_on_times(tuning.rival.tuned, tuning.times, fit.problem.times))
 
 
 def _noises(experiment: Experiment, misfit: Wander | None) -> dict[str, NoiseModel]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from femihcp.inverse.posterior import Evidence
-from femihcp.inverse.unknowns.blocks import Block, Smoothing, parts_of
+from femihcp.inverse.unknowns.blocks import Smoothing, UnknownBlock, parts_of
 from femihcp.problem.arrays import Array
 
 #: Added to the Hessian once its diagonal is 1, which is a few roundings. A direction that nothing fixes then gets a
@@ -18,13 +18,13 @@ _RIDGE = 1e-14
 class DenseSolver:
     """`normal` is Jᵀ C⁻¹ J (values, values), and `right` is Jᵀ C⁻¹ y (values,)."""
 
-    def __init__(self, blocks: Sequence[Block], normal: Array, right: Array) -> None:
+    def __init__(self, blocks: Sequence[UnknownBlock], normal: Array, right: Array) -> None:
         self.blocks = blocks
         self.normal = normal
         self.right = right
 
     @classmethod
-    def from_whitened(cls, blocks: Sequence[Block], jacobian: Array, readings: Array) -> "DenseSolver":
+    def from_whitened(cls, blocks: Sequence[UnknownBlock], jacobian: Array, readings: Array) -> "DenseSolver":
         """From J (readings, values) and y (readings,), both whitened by the noise model."""
         return cls(blocks, jacobian.T @ jacobian, jacobian.T @ readings)
 

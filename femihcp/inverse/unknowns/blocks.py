@@ -14,7 +14,7 @@ from femihcp.problem.arrays import Array, Sparse
 from femihcp.problem.quantities import Unknown
 
 
-class Block(Protocol):
+class UnknownBlock(Protocol):
     @property
     def path(self) -> str:
         """The unknown's path in the case."""
@@ -43,7 +43,7 @@ class Smoothing:
         return cls(weights, (None,) * len(weights))
 
 
-def parts_of(blocks: Sequence[Block]) -> list[slice]:
+def parts_of(blocks: Sequence[UnknownBlock]) -> list[slice]:
     """Where each block is in the vector."""
     ends = np.cumsum([block.size for block in blocks]).tolist()
     return [slice(end - block.size, end) for block, end in zip(blocks, ends, strict=True)]
