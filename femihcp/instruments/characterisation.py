@@ -8,7 +8,7 @@ import numpy as np
 
 from femihcp.instruments import scatter
 from femihcp.instruments.contrasts import contrasts, slow_wander
-from femihcp.instruments.disturbances import without_drift, without_hum
+from femihcp.instruments.disturbances import without_drift, without_hum, without_lines
 from femihcp.instruments.identification import identify_noise
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
@@ -77,7 +77,7 @@ def _random_noise(item: Observation) -> NoiseModel:
         scales=_stated_profile(item),
     )
     if not isinstance(item.source, Map):
-        return identify(sampled_points(item))
+        return identify(without_lines(item, sampled_points(item)))
     fine = contrasts(item.layout, item.record)
     found = identify(sampled_points(item), like=identify(fine) if fine.size else None)
     coarse = contrasts(item.layout, item.record, spacing=2)

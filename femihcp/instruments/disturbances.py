@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from femihcp.instruments.hum import Line, find_hum
+from femihcp.instruments.hum import Line, find_lines
 from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.instruments.observations import Observation
 from femihcp.problem.arrays import Array, Indices
@@ -14,6 +14,8 @@ from femihcp.problem.verdict import Doubt
 
 #: A picture's hum is looked for in the means of at most so many of its rows, and of its columns.
 _SAMPLED_LINES = 12
+#: A swing of the flux by this share of its mean is an rms error of about a tenth of its peak.
+_GRAVE_SWING = 0.25
 #: A slope counts when it is this many standard errors, which chance gives in one baseline of 2,000.
 _SIGNIFICANT = 3.5
 #: A slope is carried on over at most this many lengths of its baseline.
@@ -39,7 +41,17 @@ def without_hum(item: Observation) -> Observation:
 
 
 def _hum_of(item: Observation, records: Array) -> list[Line]:
-    return find_hum(item.record_times, records, item.quiet, item.heat_path.delay, item.largest_rise)
+    return [line for line in _lines_of(item, records) if line.kind != "heat"]
+
+
+def _lines_of(item: Observation, records: Array) -> list[Line]:
+    return find_lines(item.record_times, records, item.quiet, item.heat_path.delay, item.largest_rise)
+
+
+def without_lines(item: Observation, records: Array) -> Array:
+    """Some of its `records` (times, k) less any oscillating heat, which could pass for coloured noise."""
+    heated = np.arange(len(records))[:, None] >= item.quiet
+    return records - heated * sum(line.wave for line in _lines_of(item, records))
 
 
 def _rows_and_columns(item: Observation) -> list[Indices]:
@@ -73,16 +85,17 @@ def _less_in_groups(item: Observation, lines: list[Line], groups: Indices) -> Ob
 
 def _with_words(item: Observation, lines: list[Line]) -> Observation:
     remarks = (f"a hum of {line.amplitude:.2g} K at {line.frequency:.3g} Hz, taken off" for line in lines)
-    doubts = (
-        Doubt(
-            f"a steady oscillation of {line.amplitude:.2g} K at {line.frequency:.3g} Hz is taken off as hum. If it is "
-            f"heat, the flux swings by about {line.swing:.0%} more than is shown.",
-            "Record a baseline before the heating, which tells hum from heat. To keep it, set screen = false.",
-        )
-        for line in lines
-        if not line.certain
+    notes = (_note_on(line) for line in lines if line.kind == "likely hum")
+    return item.with_noise(replace(item.noise, remarks=(*item.noise.remarks, *remarks)), *notes)
+
+
+def _note_on(line: Line) -> str:
+    found = (
+        f"a steady oscillation of {line.amplitude:.2g} K at {line.frequency:.3g} Hz is taken off as hum. If it is "
+        f"heat, the flux swings by about {line.swing:.0%} more than is shown."
     )
-    return item.with_noise(replace(item.noise, remarks=(*item.noise.remarks, *remarks)), *doubts)
+    remedy = "Record a baseline before the heating, which tells hum from heat. To keep it, set screen = false."
+    return Doubt(found, remedy) if line.swing > _GRAVE_SWING else f"{found} {remedy}"
 
 
 def without_drift(item: Observation) -> Observation:

@@ -6,6 +6,7 @@ baseline, or if the wall would damp any likely flux far more. Hum is known from 
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import fft, ndimage
@@ -27,24 +28,25 @@ _COHERENT_CYCLES = 300
 _LARGEST_SWING = 3.0
 #: Without a baseline, a line is heat if it is larger than this share of the rise.
 _LARGEST_SHARE = 0.3
-#: A swing of the flux below this share does not matter, whichever it is.
-_NEGLIGIBLE_SWING = 0.02
 #: The largest hum that is met in practice, over the noise of a reading. A larger line that heat can explain is heat.
 _LARGEST_OVER_NOISE = 20.0
 
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """`wave` is (times, k). A line that is not `certain` could also be heat, whose flux would swing by `swing`."""
+    """`wave` is (times, k). As heat, it would swing the flux by the share `swing`.
+
+    A line is "likely hum" if it is small and as steady as heat seldom is, but nothing proves it.
+    """
 
     frequency: float
     wave: Array
     amplitude: float
-    certain: bool
+    kind: Literal["hum", "likely hum", "heat"]
     swing: float
 
 
-def find_hum(times: Array, records: Array, quiet: int, delay: float, rise: float) -> list[Line]:
+def find_lines(times: Array, records: Array, quiet: int, delay: float, rise: float) -> list[Line]:
     """In `records` (times, k), which may hold NaN. `quiet`, `delay` and `rise` are as for `identify_noise`."""
     read = np.flatnonzero(np.isfinite(records).any(axis=1))
     if len(read) < 2 * _NEIGHBOURS:
@@ -81,12 +83,14 @@ def _lines(times: Array, records: Array, quiet: int, delay: float, rise: float) 
         swing = amplitude / max(rise, 1e-300) * math.sqrt(pulsation * step * (len(times) - quiet)) * damping
         is_hum = _is_in_baseline(left[:quiet], wave[:quiet], cycles, background)
         is_open = is_hum is None and amplitude < _LARGEST_SHARE * rise
+        line = Line(cycles / step, wave, amplitude, "heat", swing)
         if is_hum or (is_open and swing > _LARGEST_SWING):
-            lines.append(Line(cycles / step, wave, amplitude, True, swing))
+            line = replace(line, kind="hum")
         elif is_open and amplitude < _LARGEST_OVER_NOISE * background and _is_steady(left, wave):
             # A flux seldom changes its sign, and one hum brings its harmonics.
-            certain = not _NEGLIGIBLE_SWING < swing < 1 or any(line.certain for line in lines)
-            lines.append(Line(cycles / step, wave, amplitude, certain, swing))
+            is_proved = swing > 1 or any(other.kind == "hum" for other in lines)
+            line = replace(line, kind="hum" if is_proved else "likely hum")
+        lines.append(line)
         left = left - wave
     return lines
 

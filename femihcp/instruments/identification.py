@@ -29,9 +29,17 @@ _STEEPEST = 128.0
 _MOST_FREEDOM = 80
 #: Colour must lower the deviance by this much. White noise on a signal gets to half of it in one record of 200.
 _SIGNIFICANT = 5.0
+#: The right noise leaves a deviance of about one for each level. This much says that it is not right.
+_UNEXPLAINED = 25.0
+#: A flux may swing a few times in a test, and its level then need not rise from one size of bin to the next. So nothing
+#: is concluded from fewer bins than this.
+_FEW_BINS = 24
 #: Colour is no larger than this share of the rise, or this many times the noise between neighbouring readings.
 #: Anything larger is a signal, however much it looks like noise.
 _LARGEST_SHARE, _LARGEST_RATIO = 0.03, 10.0
+#: White noise with a far slower band of noise looks just like white noise on a flux that swings. Beyond this width of
+#: filter, in readings, it takes a baseline to prove it.
+_WIDEST_BESIDE_WHITE = 32
 #: Colour that is gone within so many readings is stood for by white noise.
 _BRIEF = 2.0
 #: Processes whose lengths are this factor apart add up to a spectrum within a third of 1/f.
@@ -64,12 +72,13 @@ class _Shapes:
     """Spectra of colour, with the density 1 at zero frequency: their `levels` (shapes, octaves) and `variances`.
 
     A wander is a sum of Ornstein-Uhlenbeck processes of equal variance, whose `lengths` are in readings. Filtered noise
-    has none.
+    has none, but the filter has one of the `widths`.
     """
 
     levels: Array
     variances: Array
     lengths: list[tuple[float, ...]]
+    widths: Array
 
 
 def _wander_density(length: float, frequencies: Array) -> Array:
@@ -89,23 +98,28 @@ def _shapes(octaves: int) -> _Shapes:
     lengths.append(tuple(longest / _PINK_SPACING**power for power in range(3) if longest >= _PINK_SPACING**power / 2))
     sums = (sum(_wander_density(length, frequencies) for length in own) + 0 * frequencies for own in lengths)
     densities = [density / density[0] for density in sums]
-    # A filter is believed only if its pass band was seen, so it is no longer than the largest bin.
-    for length in np.unique(np.round(2 ** np.arange(1, min(octaves - 1, 9) + 0.1, 0.25))):
+    widths = [0.0] * len(lengths)
+    # A filter is believed only if its pass band was seen, so it is shorter than the largest bin.
+    for length in np.unique(np.round(2 ** np.arange(1, min(octaves - 2, 9) + 0.1, 0.25))):
         average = (np.sin(length * phases) / (length * np.sin(phases))) ** 2
         filters = [average, average**2, *(1 / (1 + (2 * length * frequencies) ** (2 * order)) for order in (2, 4, 8))]
         densities += filters
         lengths += [()] * len(filters)
+        widths += [length] * len(filters)
     table = np.array(densities)
     variances = 2 * (np.trapezoid(table, frequencies) + frequencies[0])
     levels = expected_levels(2 ** np.arange(octaves), frequencies, table)
-    return _Shapes(levels, variances, lengths)
+    return _Shapes(levels, variances, lengths, np.array(widths))
 
 
-def _ceilings(found: Levels, fall: float, delay: float) -> Array:
-    """`delay` is in readings. A wall damps the power at ω by exp(−√(2 ω delay)), and a bin of n sees ω ≈ 2.6/n."""
+def _ceilings(found: Levels, fall: float, delay: float, free: float) -> Array:
+    """`delay` is in readings. A wall damps the power at ω by exp(−√(2 ω delay)), and a bin of n sees ω ≈ 2.6/n.
+
+    In bins of the size `free` and above, the signal may be anything.
+    """
     ceilings = np.full(len(found.sizes), np.inf)
     limits = found.levels * upper_limit(found.freedom, 0.16)
-    for index in range(len(ceilings) - 2, -1, -1):
+    for index in np.flatnonzero(found.sizes[:-1] < free)[::-1]:
         damping = math.sqrt(2 * 2.6 * delay / found.sizes[index]) * (1 - math.sqrt(0.5))
         ceilings[index] = min(limits[index + 1], ceilings[index + 1]) / min(fall * math.exp(min(damping, 9)), _STEEPEST)
     return np.where(found.local, np.inf, ceilings)
@@ -149,21 +163,37 @@ def identify_noise(
     quiet = measure_levels(times[:baseline], records[:baseline], scales[:baseline])
     heated = measure_levels(times[baseline:], records[baseline:], scales[baseline:])
     still = _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes)))
-    rows = _joined([still, _rows_of(heated, _ceilings(heated, _ROUGHEST, delay / step))])
-    if not len(rows.sizes):
+    free = (len(times) - baseline) / _FEW_BINS
+
+    def rows_under(fall: float, free: float) -> _Rows:
+        return _joined([still, _rows_of(heated, _ceilings(heated, fall, delay / step, free))])
+
+    if not len((rows := rows_under(_ROUGHEST, free)).sizes):
         return like or NoiseModel()
     simplest = _multiple_of(like, rows, step)
-    if like is not None:
-        rows = _joined([still, _rows_of(heated, _ceilings(heated, _ANY_SIGNAL, delay / step))])
+    # Where no noise explains a steep rise of the level, it is a peak in the signal's spectrum.
+    steep = heated.sizes[1:][(heated.levels[1:] > _ROUGHEST * heated.levels[:-1]) & (heated.sizes[1:] < free)]
+    fall = _ANY_SIGNAL if like else _ROUGHEST
+    tried = []
+    for size in (free, *steep[::-1]):
+        tried.append(_likeliest(simplest, rows_under(fall, size), rise, step))
+        if tried[-1][1] < _UNEXPLAINED:
+            return tried[-1][0]
+    return min(tried, key=lambda pair: pair[1])[0]
+
+
+def _likeliest(simplest: NoiseModel, rows: _Rows, rise: float, step: float) -> tuple[NoiseModel, float]:
+    """The simplest noise unless colour does significantly better, with the least deviance of the two."""
     deviance = rows.deviance(np.geomspace(0.25, 2, 25)[:, None] * levels_of(simplest, rows.sizes, step)).min()
     if deviance < _SIGNIFICANT:
-        return simplest
+        return simplest, float(deviance)
     finest = float(rows.levels[rows.sizes == rows.sizes.min()].min())
     coloured, lowered = _likeliest_colour(rows, max((_LARGEST_SHARE * rise) ** 2, _LARGEST_RATIO**2 * finest), step)
     if lowered > deviance - _SIGNIFICANT:
-        return simplest
+        return simplest, lowered
     # A drift is slower than any bin, so the levels have not been able to refute it.
-    return replace(coloured, wander=(*coloured.wander, *(term for term in simplest.wander if term.cause == "drift")))
+    drifts = (term for term in simplest.wander if term.cause == "drift")
+    return replace(coloured, wander=(*coloured.wander, *drifts)), lowered
 
 
 def levels_of(noise: NoiseModel, sizes: Indices, step: float) -> Array:
@@ -198,6 +228,8 @@ def _likeliest_colour(rows: _Rows, largest: float, step: float) -> tuple[NoiseMo
     touching = np.min(rows.levels * upper_limit(rows.freedom, 0.05) / np.maximum(levels, 1e-300), axis=1)
     densities = np.minimum(touching[:, None] * np.geomspace(0.15, 2, 20), (largest / shapes.variances)[:, None])
     deviances = rows.deviance(whites[:, None, None, None] + densities[:, :, None] * levels[:, None, :])
+    proved = 2 * rows.sizes[rows.ceilings == 0].max(initial=0)
+    deviances[1:, shapes.widths > max(_WIDEST_BESIDE_WHITE, proved)] = np.inf
     which, shape, size = np.unravel_index(deviances.argmin(), deviances.shape)
     white, density = float(whites[which]), float(densities[shape, size])
     variance = density * float(shapes.variances[shape])

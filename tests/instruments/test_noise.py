@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, signal
 
 from femihcp.instruments.contrasts import contrasts, slow_wander
-from femihcp.instruments.hum import find_hum
+from femihcp.instruments.hum import find_lines
 from femihcp.instruments.identification import identify_noise
 from femihcp.instruments.layout import Layout
 from femihcp.instruments.noise import Jump, NoiseModel, Wander
@@ -63,6 +63,12 @@ def test_wander_is_found_with_its_size_and_time():
     assert 0.05 <= wander.time <= 0.2
 
 
+@pytest.mark.parametrize("cycles", [3, 7, 12, 25])
+def test_a_flux_that_swings_is_not_colour(cycles):
+    swings = 0.4 * np.sin(2 * np.pi * cycles * TIMES / 20) * np.sin(np.pi * TIMES / 20)
+    assert found_in(0.02 * normals(2000), HEAT + swings).absolute == pytest.approx(0.02, rel=0.1)
+
+
 def test_bursts_of_heat_with_quiet_between_are_not_colour():
     flux = np.where((TIMES > 6) & (np.random.default_rng(1).random(2000) < 0.03), 3.0, 0.0)
     heat = np.convolve(flux, 1 / np.sqrt(1 + np.arange(2000)))[:2000]
@@ -71,14 +77,14 @@ def test_bursts_of_heat_with_quiet_between_are_not_colour():
 
 def hum_in(wave, quiet=0, delay=0.0):
     heat = 30 * np.sin(np.pi * np.maximum(TIMES - TIMES[quiet], 0) / 25) ** 2
-    return find_hum(TIMES, (heat + wave + 0.05 * normals(2000))[:, None], quiet, delay, 30.0)
+    return find_lines(TIMES, (heat + wave + 0.05 * normals(2000))[:, None], quiet, delay, 30.0)
 
 
 @pytest.mark.parametrize("frequency", [3.03, 17.0, 46.3])
 def test_hum_that_is_in_the_baseline_is_found_with_its_harmonic(frequency):
     wave = 0.2 * np.sin(2 * np.pi * frequency * TIMES + 1) + 0.06 * np.sin(6 * np.pi * frequency * TIMES)
     lines = hum_in(wave, quiet=400)
-    assert [line.certain for line in lines] == [True, True]
+    assert [line.kind for line in lines] == ["hum", "hum"]
     assert lines[0].frequency == pytest.approx(frequency, abs=0.01)
     assert np.std(sum(line.wave for line in lines)[:, 0] - wave) < 0.015
 
@@ -86,10 +92,10 @@ def test_hum_that_is_in_the_baseline_is_found_with_its_harmonic(frequency):
 def test_an_oscillation_is_hum_only_where_heat_could_not_make_it():
     wave = 0.2 * np.sin(2 * np.pi * 5 * TIMES)
     assert not hum_in(0 * wave)
-    assert not hum_in(wave * (TIMES >= 4), quiet=400)
-    assert not hum_in(10 * wave)
-    assert [line.certain for line in hum_in(wave)] == [False]
-    assert [line.certain for line in hum_in(wave, delay=1.0)] == [True]
+    assert {line.kind for line in hum_in(wave * (TIMES >= 4), quiet=400)} == {"heat"}
+    assert {line.kind for line in hum_in(10 * wave)} == {"heat"}
+    assert [line.kind for line in hum_in(wave)] == ["likely hum"]
+    assert [line.kind for line in hum_in(wave, delay=1.0)] == ["hum"]
 
 
 def slow_part(movie):

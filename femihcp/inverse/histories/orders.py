@@ -16,6 +16,8 @@ from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.problem.arrays import Array
 
+#: The method asks for a smooth history, so a rough one is believed only at the usual level of significance.
+_PRIOR_ODDS = 0.05
 #: A probability below this changes the band too little to be worth a pass through the record.
 _UNLIKELY = 0.02
 
@@ -43,7 +45,8 @@ def weigh_first_order(linear: LinearisedHistories, tuned: Tuned, values: Array) 
     times = linear.problem.times
     slopes = np.mean((np.diff(values, axis=0) / np.diff(times)[:, None]) ** 2, axis=0)
     variances = slopes + (np.abs(values).max(axis=0) / np.ptp(times)) ** 2
-    probability = float(expit((second + np.log(np.maximum(variances, 1e-300)).sum() - first) / 2))
+    second += float(np.log(np.maximum(variances, 1e-300)).sum())
+    probability = float(expit((second - first) / 2 + np.log(_PRIOR_ODDS)))
     return FirstOrder(rival, probability) if probability > _UNLIKELY else None
 
 
