@@ -35,12 +35,11 @@ _ADVICE = "Check the places of the sensors, the properties, the boundary laws, t
 
 
 def misfit_warnings(item: Observation, fitted: Array, noise: NoiseModel, rise: float) -> Iterator[str]:
-    """`fitted` (times, points) begins at the start, and `rise` is the largest of the test."""
+    """`fitted` (times, points) is like the record, baseline and all, and `rise` is the largest of the test."""
     if any(term.cause == "misfit" for term in noise.wander):
         return  # The solver has allowed for a misfit, and has said so.
     columns = _sampled_columns(item)
-    rises = np.zeros((len(item.record), len(columns)))
-    rises[item.first :] = fitted[:, columns] - item.initial[columns]
+    rises = fitted[:, columns] - item.initial[columns]
     residuals = item.record[:, columns] - item.initial[columns] - rises
     if not np.isfinite(residuals[item.first :]).any():
         return

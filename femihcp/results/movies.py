@@ -62,7 +62,6 @@ class MovieResult:
         self.bands: dict[str, Array] = {}
         self.shares: dict[str, Array] = {}
         self._predict_the_rest()
-        self._records: dict[str, Array] = {}
         self.fits = Fits(experiment, self._fitted(), self.reduction.noise)
 
     def _classical(self) -> SurfaceFields | None:
@@ -90,12 +89,13 @@ class MovieResult:
     def _fitted(self) -> dict[str, Array]:
         """The model's readings, with the offsets of the instrument where it has any."""
         fitted = self.reduction.fitted
+        records = {}
         for item in self.experiment.observations:
             noise = self.reduction.noise.get(item.path, item.noise)
-            if item.path in fitted and (noise.offset or noise.jumps):
-                self._records[item.path] = with_offsets(item, noise, with_baseline(item, fitted[item.path]))
-                fitted[item.path] = self._records[item.path][item.first :]
-        return fitted
+            if item.path in fitted:
+                records[item.path] = with_offsets(item, noise, with_baseline(item, fitted[item.path]))
+                fitted[item.path] = records[item.path][item.first :]
+        return records
 
     def _nodes(self) -> Array:
         space = self.problem.model.space
@@ -161,8 +161,7 @@ class MovieResult:
             groups[f"budget/{name}"] = joined.drop_vars("time")
         for item in self.experiment.observations:
             if item.path in self.fits.fitted:
-                record = self._records.get(item.path)
-                groups[group_of(item)] = self.fits.dataset(item, None if record is None else {"fitted": record})
+                groups[group_of(item)] = self.fits.dataset(item)
         return groups
 
     def _totals(self) -> xr.Dataset:

@@ -48,9 +48,8 @@ class Assembly:
         #: The last time, which an estimated time offset may have put after the experiment's end.
         self.end = max([experiment.end, *(float(item.times[-1]) for item in self.instruments.values())])
         self.readings, self.last = read_stations(self.model, known.boundaries, self.stations)
-        self.records = {item.path: self._fitted_record(item) for item in experiment.observations}
-        fitted = {item.path: self.records[item.path][item.first :] for item in experiment.observations}
-        self.fits = Fits(experiment, fitted, solution.noise)
+        records = {item.path: self._fitted_record(item) for item in experiment.observations}
+        self.fits = Fits(experiment, records, solution.noise)
 
     def _fitted_record(self, item: Observation) -> Array:
         """What the model says was read, baseline and all: through the instrument, and with its offsets."""
@@ -152,7 +151,7 @@ class Assembly:
             not (isinstance(source, Map) and is_snapshot(source))
             or sum(other.boundary == source.boundary for other in maps) < 2
         ):
-            return self.fits.dataset(item, {"fitted": self.records[item.path]})
+            return self.fits.dataset(item)
         # Only the first map of a boundary lends its pixels to /boundaries.
         variables = {**self._variables(self.stations[group_of(item)], item.times), "T": self.fits.fitted[item.path]}
         return self.fits.dataset(item, self._estimates(source.boundary, variables, len(item.initial)))

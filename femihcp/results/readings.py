@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from femihcp.instruments.noise import NoiseModel
-from femihcp.instruments.observations import Observation, with_baseline
+from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
 from femihcp.problem.measurements import Map, Sensor, is_snapshot, noise_sd
@@ -30,12 +30,21 @@ def group_of(item: Observation) -> str:
 
 
 class Fits:
-    """`fitted` holds the model's readings by each observation's path, and `noises` any that the fit itself measured."""
+    """`records` hold what the model says was read (times, points), with the baseline and the instrument's offsets.
+
+    `fitted` holds the same since the start, and `noises` any noise that the fit itself measured. All are by each
+    observation's path.
+    """
 
     def __init__(
-        self, experiment: Experiment, fitted: Mapping[str, Array], noises: Mapping[str, NoiseModel] | None = None
+        self, experiment: Experiment, records: Mapping[str, Array], noises: Mapping[str, NoiseModel] | None = None
     ) -> None:
-        self.experiment, self.fitted, self._noises = experiment, fitted, noises or {}
+        self.experiment = experiment
+        self.records = records
+        self.fitted = {
+            item.path: records[item.path][item.first :] for item in experiment.observations if item.path in records
+        }
+        self._noises = noises or {}
 
     def noise(self, item: Observation) -> float:
         """The rms standard deviation of an observation's readings."""
@@ -57,7 +66,7 @@ class Fits:
         return self.noise(item) <= _STATED_WITHIN * size + _MODEL_ERROR * item.largest_rise
 
     def dataset(self, item: Observation, more: Mapping[str, Array] | None = None) -> xr.Dataset:
-        fields = {"measured": item.record, "fitted": with_baseline(item, self.fitted[item.path]), **(more or {})}
+        fields = {"measured": item.record, "fitted": self.records[item.path], **(more or {})}
         source, snapshot = item.source, is_snapshot(item.source)
         found = dataset(
             self.experiment.nominal.body, item.layout, float(item.times[0]) if snapshot else item.record_times, fields
@@ -108,4 +117,6 @@ class Fits:
             yield from doubts.unmeasured_noise_warnings(item, self.noise(item))
             if (fitted := self.fitted.get(item.path)) is not None:
                 yield from doubts.meridian_warnings(item, fitted, self.noise(item))
-                yield from misfit_warnings(item, fitted, self.noise_model(item), experiment.largest_rise)
+                yield from misfit_warnings(
+                    item, self.records[item.path], self.noise_model(item), experiment.largest_rise
+                )

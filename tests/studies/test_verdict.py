@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import signal
-from support import T0, plate, problem, wall_rise, warned, write_case
+from support import T0, block, plate, problem, wall_rise, warned, write_case
 from typer.testing import CliRunner
 
 import femihcp as f
@@ -197,3 +197,15 @@ def test_the_verdict_leads_the_terminal_the_report_a_comparison_and_a_campaign(t
     rows = list(csv.DictReader((tmp_path / "campaign.csv").read_text().splitlines()))
     assert [(row["verdict"], "units" in row["remedy"]) for row in rows] == [("sound", False), ("doubtful", True)]
     assert "1 sound, 1 doubtful" in (tmp_path / "index.html").read_text()
+
+
+def test_a_fixed_pattern_that_the_baseline_shows_is_no_misfit():
+    random = np.random.default_rng(0)
+    times = np.arange(-20, 60) / 20
+    readings = T0 + wall_rise(times.clip(0), 0.0)[:, None, None] + random.normal(0, 0.01, (80, 8, 10))
+    pattern = random.normal(0, 0.3, (8, 10))
+    film = f.Map(boundary="front", time=times, pixel_size=(1e-3,), readings=readings + pattern - np.median(pattern))
+    law = f.Boundary(f.Unknown("movie"))
+    result = f.estimate(problem(block(0.01, 0.008, thickness=5e-3), film, front=law, settings={"start": 0.0}))
+    assert (result.verdict, result.summary["residual"] < 0.015) == ("sound", True)
+    assert "fixed pattern" in result.summary["readings"]["maps/0"]["noise_found"]
