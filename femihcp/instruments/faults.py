@@ -1,47 +1,86 @@
 """Which readings of a sensor or a map are left out as faulty, and what the user is told of them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from femihcp.instruments import screening
+from femihcp.instruments import frames, screening
+from femihcp.instruments.bridges import Trace
+from femihcp.instruments.bursts import find_bursts
+from femihcp.instruments.excursions import TAILLESS
 from femihcp.instruments.heat_path import HeatPath
 from femihcp.instruments.layout import Layout
+from femihcp.instruments.neighbours import Neighbours
 from femihcp.instruments.noise import Jump
-from femihcp.instruments.scatter import robust_sd
+from femihcp.instruments.patches import Patches, patches_of
+from femihcp.instruments.recalibration import find_recalibrations
+from femihcp.instruments.repeats import fresh_rows, stuck
+from femihcp.instruments.scatter import robust_sd, rounding_step
+from femihcp.instruments.steps import DECISIVE_STEP, find_steps
 from femihcp.problem.arrays import Array, Flags, Indices
 from femihcp.problem.measurements import Map, Noise, Sensor
+from femihcp.problem.verdict import Doubt
 
 _ENDING = "are treated as missing; screen = false keeps them."
 #: So many pixels stand for a whole frame.
 _SAMPLED_PIXELS = 256
+#: So many readings of a movie are searched for saturation.
+_MOST_READINGS = 4_000_000
+#: An instrument that spoils more than this share of its readings is unlikely to have left the others sound.
+_MUCH = 0.2
+#: A logger's step has so many smooth readings on each side. Closer ones are stairs, as of a slow converter.
+_LONE_STEP = 8
+#: A warning names so many times.
+_LISTED = 3
 
 
 @dataclass(eq=False)
 class Faults:
-    """Whole `times` and `points`, the `lone` points of single frames, and readings from the `ceiling` up."""
+    """Whole `times` and `points`, the `lone` points of single frames, and readings from the `ceiling` up.
+
+    From each row in `shifts` on, all points read too high by that much. What is left of a shift is among the `jumps`.
+    So many of the `times` repeat a reading that a slower instrument has `held`, which is no sign of a bad one.
+    """
 
     times: Flags
     points: Flags
     lone: dict[int, Indices] = field(default_factory=dict)
+    held: int = 0
     ceiling: float = np.inf
+    shifts: dict[int, Array | float] = field(default_factory=dict)
     jumps: list[Jump] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def __bool__(self) -> bool:
-        return bool(self.times.any() or self.points.any() or self.lone or self.ceiling < np.inf)
+        return bool(self.times.any() or self.points.any() or self.lone or self.shifts or self.ceiling < np.inf)
 
     def cleaned(self, record: Array, batch: slice) -> Array:
         """These rows of the record, with NaN for the faulty readings."""
         dropped = self.times[batch, None] | self.points | (record[batch] >= self.ceiling)
         for index in self.lone.keys() & range(batch.start, batch.stop):
             dropped[index - batch.start, self.lone[index]] = True
-        return np.where(dropped, np.nan, record[batch])
+        rows = np.where(dropped, np.nan, record[batch])
+        for index, shift in self.shifts.items():
+            rows[max(index - batch.start, 0) :] -= shift
+        return rows
 
     def count(self, number: int | np.integer, what: str) -> None:
         if number:
             self.notes.append(f"{number} {what} {_ENDING}")
+
+    def doubt_kept(self, times: list[float], what: str) -> None:
+        if times:
+            reason = (
+                f"the {what} leap and return {_at(times)}. That may be interference, but in this wall heat could just "
+                "explain it, so they are kept."
+            )
+            self.notes.append(Doubt(reason, f"If it is not heat, make those {what} NaN, or set valid_range."))
+
+
+def _at(times: list[float]) -> str:
+    listed = ", ".join(f"{time:.5g} s" for time in sorted(times)[:_LISTED])
+    return f"at {listed}" + (f" and {len(times) - _LISTED} more times" if len(times) > _LISTED else "")
 
 
 def find_faults(times: Array, record: Array, source: Sensor | Map, layout: Layout, heat_path: HeatPath) -> Faults:
@@ -51,83 +90,158 @@ def find_faults(times: Array, record: Array, source: Sensor | Map, layout: Layou
     if not source.screen or source.noise == Noise() or source.readings is None:
         return faults
     if isinstance(source, Sensor):
-        stuck = screening.stuck(record[:, 0])
-        spikes = screening.outliers(np.where(stuck, np.nan, record[:, 0]))
-        faults.times = stuck | spikes
-        faults.count(stuck.sum(), "readings that stick at one value, as of an open or saturated channel,")
-        faults.count(spikes.sum(), "lone spikes")
-    elif source.points is None:
-        _add_pixels(faults, record, layout)
-        if len(record) >= screening.LEAST_READINGS:
-            _add_frames(faults, record, layout)
+        _add_readings(faults, times, np.asarray(record[:, 0], dtype=float), heat_path)
+    elif len(record):
+        _add_map(faults, times, record, layout, source.pixel_size is None and source.camera is None, heat_path)
+    if (share := (faults.times.sum() - faults.held) / max(len(record) - faults.held, 1)) > _MUCH:
+        what = "readings" if isinstance(source, Sensor) else "frames"
+        reason = f"{share:.0%} of the {what} are faulty, so the rest may be too."
+        faults.notes.append(
+            Doubt(reason, "Plot the record, check the instrument, and set start and end to a sound part.")
+        )
     return faults
 
 
-def _odd_pixels(frame: Array, faults: Faults, layout: Layout) -> Flags:
-    return screening.outliers(layout.unpack(np.where(faults.points, np.nan, frame))).ravel()[layout.on_body]
+def _add_readings(faults: Faults, times: Array, values: Array, heat_path: HeatPath) -> None:
+    """Of one sensor."""
+    known = np.flatnonzero(np.isfinite(values))
+    if len(known) < screening.LEAST_READINGS:
+        return
+    fresh = fresh_rows(np.diff(values[known]))
+    rows = known[fresh]
+
+    def leave_out(chosen: Indices) -> int:
+        faults.times[chosen] = True
+        return len(chosen)
+
+    faults.held = leave_out(known[~fresh])
+    faults.count(faults.held, "rows in which the logger only holds its last reading")
+    what = "readings that stick at one value, as of an open or saturated channel,"
+    faults.count(leave_out(rows[stuck(values[rows])]), what)
+    rows = rows[~faults.times[rows]]
+    if len(rows) < screening.LEAST_READINGS:
+        return
+    trace = Trace(times[rows], values[rows], rounding_step(values[rows, None]))
+    bursts = find_bursts(trace, heat_path)
+    stretches = [rows[stretch] for stretch in bursts.faulty]
+    spikes = [stretch for stretch in stretches if len(stretch) == 1]
+    longer = [stretch for stretch in stretches if len(stretch) > 1]
+    faults.count(leave_out(np.concatenate([rows[:0], *spikes])), "lone spikes")
+    what = f"readings in bursts that leap and return as no heat can, {_at([times[burst[0]] for burst in longer])},"
+    faults.count(leave_out(np.concatenate([rows[:0], *longer])), what)
+    faults.doubt_kept([trace.times[stretch.start] for stretch in bursts.unsure], "readings")
+    if stretches:
+        rows = rows[~faults.times[rows]]
+        trace = replace(trace, times=times[rows], values=values[rows])
+    for step in find_steps(trace, heat_path) if heat_path.is_too_fast(trace.interval) else ():
+        duration = trace.times[step.during.stop] - trace.times[step.during.start - 1]
+        if step.evidence < DECISIVE_STEP or step.smooth < _LONE_STEP or not heat_path.is_too_fast(duration):
+            continue
+        after = int(rows[step.during.stop])
+        faults.count(leave_out(rows[step.during]), "readings within a step")
+        faults.shifts[after] = step.size
+        faults.jumps.append(Jump(float(times[after]), abs(step.size)))
+        faults.notes.append(
+            f"the readings step by {step.size:.3g} K at {times[after]:.5g} s, faster than heat can reach the sensor. "
+            "That is taken as a shift of the instrument's offset; screen = false keeps it."
+        )
 
 
-def _add_pixels(faults: Faults, record: Array, layout: Layout) -> None:
+def _add_map(faults: Faults, times: Array, record: Array, layout: Layout, is_table: bool, heat_path: HeatPath) -> None:
     # A hot or dead pixel is so in every frame, so a few frames find it.
     chosen = np.unique(np.linspace(0, len(record) - 1, 3).astype(int))
-    odd = np.sum([_odd_pixels(record[index], faults, layout) for index in chosen], axis=0) > len(chosen) / 2
+    read = np.isfinite(record[chosen]).any(axis=0)
+    neighbours = Neighbours(layout.points, np.flatnonzero(read & ~faults.points))
+
+    def odd_in(frame: Array) -> Flags:
+        frame = np.where(faults.points, np.nan, frame)
+        if is_table:
+            return screening.odd_points(frame.astype(float), neighbours)
+        return screening.odd_pixels(layout.unpack(frame)).ravel()[layout.on_body]
+
+    name = "points" if is_table else "pixels"
+    odd = np.sum([odd_in(record[index]) for index in chosen], axis=0) > len(chosen) / 2
     faults.points = faults.points | odd
-    faults.count(odd.sum(), "hot or dead pixels")
-    faults.ceiling = screening.saturation(np.where(faults.points, np.nan, record[:: -1 - record.size // 4_000_000]))
+    faults.count(odd.sum(), "points that stand far out from their neighbours" if is_table else "hot or dead pixels")
+    faults.ceiling = screening.saturation(
+        np.where(faults.points, np.nan, record[:: -1 - record.size // _MOST_READINGS])
+    )
     if faults.ceiling < np.inf:
         faults.notes.append(f"readings that are saturated at {faults.ceiling:.6g} K {_ENDING}")
-
-
-def _add_frames(faults: Faults, record: Array, layout: Layout) -> None:
-    usable = np.flatnonzero(~faults.points & np.isfinite(record[[0, len(record) // 2, -1]]).any(axis=0))
-    chosen = np.random.default_rng(0).choice(usable, min(len(usable), _SAMPLED_PIXELS), replace=False)
-    sample = np.array(record[:, np.sort(chosen)], dtype=float)
-    if not np.isfinite(sample).any():
+    sound = Neighbours(layout.points, np.flatnonzero(read & ~faults.points)) if odd.any() else neighbours
+    if len(record) < frames.LEAST_FRAMES or not len(sound.usable):
         return
-    # A frame that only stands far out is kept: a burst of real heat can be that short.
-    blank = _blank(record, sample)
-    frozen = _frozen(record, sample) & ~blank
-    faults.times = blank | frozen
-    faults.count(blank.sum(), "frames that are blank")
-    faults.count(frozen.sum(), "frames that only repeat the one before, as while a camera corrects itself,")
-    sample[faults.times] = np.nan
-    least = max(7 * robust_sd(np.diff(sample, 2, axis=0)) / np.sqrt(6), 0.02 * np.ptp(sample[np.isfinite(sample)]))
-    faults.lone = dict(_blinks(record, faults, layout, least))
-    faults.count(sum(map(len, faults.lone.values())), "readings of pixels that blink for one frame")
+    patches = _add_frames(faults, record, patches_of(times, record, sound), sound, heat_path)
+    if len(patches.rows) < frames.LEAST_FRAMES:
+        return
+    _add_recalibrations(faults, times, record, patches, heat_path)
+    sample = patches.values[:, :: 1 + patches.values.shape[1] // _SAMPLED_PIXELS]
+    least = screening.least_leap(sample, robust_sd(np.diff(sample, 2, axis=0)) / np.sqrt(6))
+    for row, points in _blinks(record, faults, odd_in, least):
+        faults.lone[row] = np.union1d(faults.lone.get(row, points), points)
+    faults.count(sum(map(len, faults.lone.values())), f"readings of {name} that blink for a frame or a few")
 
 
-def _blank(record: Array, sample: Array) -> Flags:
-    """Frames of one value, after a frame that shows detail, in a movie whose frames mostly do."""
-    spreads, found = np.fmax.reduce(sample, axis=1) - np.fmin.reduce(sample, axis=1), np.zeros(len(record), dtype=bool)
-    if sample.shape[1] >= screening.LEAST_READINGS and np.mean(spreads > 0) > 0.5:
-        for index in np.flatnonzero((spreads == 0) & np.logical_or.accumulate(spreads > 0)):
-            found[index] = np.nanmax(record[index]) == np.nanmin(record[index])
-    return found
+def _add_frames(faults: Faults, record: Array, patches: Patches, neighbours: Neighbours, path: HeatPath) -> Patches:
+    """Gives the patches without the faulty frames."""
+    times = dict(zip(patches.rows, patches.times, strict=True))
+
+    def leave_out(found: Flags, what: str) -> Patches:
+        found = found & ~faults.times
+        faults.times |= found
+        starts = np.flatnonzero(np.diff(found.astype(int), prepend=0) > 0)
+        faults.count(found.sum(), f"frames that {what}, {_at([times[start] for start in starts])},")
+        return patches.without(faults.times)
+
+    if len(patches.rows) < frames.LEAST_FRAMES:
+        return patches
+    frozen = frames.frozen_frames(record, patches)
+    leave_out(frames.blank_frames(record, patches), "are blank")
+    faults.held = int(
+        np.sum(frozen[patches.rows] & ~fresh_rows(np.diff(patches.whole.values) * ~frozen[patches.rows[1:]]))
+    )
+    patches = leave_out(frozen, "only repeat the one before, as while a camera corrects itself")
+    if len(patches.rows) < frames.LEAST_FRAMES:
+        return patches
+    patches = leave_out(frames.shutter_frames(len(record), patches, path), "show a shutter and not the wall")
+    leaps = frames.leaping_frames(record, patches, neighbours, path)
+    faults.lone = leaps.lone
+    faults.doubt_kept(leaps.unsure, "frames")
+    return leave_out(leaps.frames, "leap and return as no heat can")
 
 
-def _frozen(record: Array, sample: Array) -> Flags:
-    """Frames equal to the one before, in a movie whose noise makes its pixels waver from frame to frame."""
-    steps, found = np.diff(sample, axis=0), np.zeros(len(record), dtype=bool)
-    repeated = np.isfinite(steps).any(axis=1) & ~(np.abs(steps) > 0).any(axis=1)
-    bends = np.diff(steps[~repeated], axis=0)
-    turns = bends[1:] * bends[:-1]
-    if not np.count_nonzero(turns < 0) > 0.5 * np.isfinite(turns).sum():
-        return found
-    # Equal frames at the start are a baseline that was filled in.
-    for index in np.flatnonzero(repeated & ~np.logical_and.accumulate(repeated)) + 1:
-        found[index] = np.array_equal(record[index], record[index - 1], equal_nan=True)
-    return found
+def _add_recalibrations(faults: Faults, times: Array, record: Array, patches: Patches, path: HeatPath) -> None:
+    found = find_recalibrations(record, patches, path, faults.times)
+    for shift in found.shifts:
+        if np.any(shift.size):
+            faults.shifts[shift.row] = shift.size
+        faults.jumps.append(Jump(float(times[shift.row]), shift.sd))
+    if found.shifts:
+        faults.notes.append(
+            f"the offsets shift by about {max(jump.sd for jump in faults.jumps):.2g} K from one frame to the next "
+            f"{_at([jump.time for jump in faults.jumps])}. That is taken as a recalibration of the camera, and is "
+            "in the band; screen = false takes it for heat."
+        )
+    if found.unsure:
+        reason = (
+            f"the whole frame steps {_at(found.unsure)}. That may be a recalibration of the camera, but in this wall "
+            "heat could explain it, so it is taken for heat."
+        )
+        faults.notes.append(
+            Doubt(reason, "If it is not heat, take the step off the later frames, or set end before it.")
+        )
 
 
-def _blinks(record: Array, faults: Faults, layout: Layout, least: float) -> Iterator[tuple[int, Indices]]:
+def _blinks(
+    record: Array, faults: Faults, odd_in: Callable[[Array], Flags], least: float
+) -> Iterator[tuple[int, Indices]]:
     """A fast spot also leaps for one frame, but unlike a faulty pixel it takes its neighbours along, or stays warm."""
     kept = np.flatnonzero(~faults.times)
     for before, index, after in zip(kept, kept[1:], [*kept[2:], kept[-2]], strict=False):
         frame = record[index]
         leaping = np.flatnonzero(np.abs(frame - record[before]) > least)
         rise, fall = (frame[leaping] - record[other][leaping] for other in (before, after))
-        leaping = leaping[
-            (np.abs(fall) > least) & (np.abs(rise - fall) < 0.15 * np.abs(rise)) & ~faults.points[leaping]
-        ]
-        if len(leaping) and len(odd := leaping[_odd_pixels(frame, faults, layout)[leaping]]):
+        returned = (np.abs(fall) > least) & (np.abs(rise - fall) < TAILLESS * np.abs(rise))
+        leaping = leaping[returned & ~faults.points[leaping]]
+        if len(leaping) and len(odd := leaping[odd_in(frame)[leaping]]):
             yield int(index), odd

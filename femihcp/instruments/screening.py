@@ -1,83 +1,102 @@
-"""Readings that no temperature field could give: spikes, stuck channels, and hot, dead and saturated pixels."""
+"""Points of a picture that no temperature field could give: hot, dead and saturated pixels, and outliers in tables."""
+
+import itertools
 
 import numpy as np
 
-from femihcp.instruments.scatter import robust_sd
+from femihcp.instruments.neighbours import Neighbours
+from femihcp.instruments.scatter import noise_in_space, robust_sd
 from femihcp.problem.arrays import Array, Flags
 
 LEAST_READINGS = 30
-#: A run of equal readings is judged against so many readings before it.
-_CONTEXT = 12
+#: So many values show a picture's noise and range.
+_SAMPLED = 100_000
+#: An outlier is so many standard deviations of the noise out, and this share of the picture's range.
+_FAR, _LEAST_SHARE = 7.0, 0.02
+#: By the dimension of the map: how many points on each side surround a point, and how many of them must have a reading.
+_REACH, _NEEDED = {1: 3, 2: 2}, {1: 4, 2: 8}
+#: This share of them may be outliers too, on each side. An outlier leaves the range of the rest by so many times it.
+_TRIMMED, _BEYOND = 1 / 6, 1.5
+#: A real spot raises the points next to it by this share of its height, even if its sd is only 0.4 of their spacing.
+_SKIRT = 0.04
 
 
-def outliers(values: Array) -> Flags:
-    """Single readings of a record (n,) or an image (rows, columns) that stand far out from all round them.
-
-    Conduction spreads any real peak over its neighbours, so a reading must leave their whole range, and the
-    noise, behind.
-    """
-    found = np.zeros(values.shape, dtype=bool)
-    if np.isfinite(values).sum() < LEAST_READINGS:
+def odd_pixels(picture: Array) -> Flags:
+    """Single pixels of a line (n,) or an image (rows, columns) that stand far out from all round them."""
+    found = np.zeros(picture.shape, dtype=bool)
+    if np.isfinite(picture).sum() < LEAST_READINGS:
         return found
-    reach = 3 if values.ndim == 1 else 2
-    padded = np.pad(values.astype(float), reach, constant_values=np.nan)
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (2 * reach + 1,) * values.ndim)
-    centre = (reach,) * values.ndim
-    steps = [
-        values - windows[(..., *(centre + sign * axis))] for axis in np.eye(values.ndim, dtype=int) for sign in (1, -1)
-    ]
-    noise = robust_sd((steps[0] + steps[1]).ravel()[:: max(1, values.size // 100_000)]) / np.sqrt(6)
-    low, high = np.nanquantile(values.ravel()[:: max(1, values.size // 100_000)], [0.01, 0.99])
-    least = max(7 * noise, 0.02 * (high - low))
+    reach = _REACH[picture.ndim]
+    padded = np.pad(picture.astype(float), reach, constant_values=np.nan)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (2 * reach + 1,) * picture.ndim)
+    offsets = np.array(list(itertools.product(range(-reach, reach + 1), repeat=picture.ndim)))
+    order = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")
+    axes = np.eye(picture.ndim, dtype=int)
+    steps = [picture - windows[(..., *(reach + sign * axis))] for axis in axes for sign in (1, -1)]
+    noise = robust_sd(_sample(steps[0] + steps[1])) / np.sqrt(6)
+    least = least_leap(picture, noise)
     suspects = np.nonzero(np.fmax.reduce(np.abs(steps)) > least)
-    around = windows[suspects].reshape(len(suspects[0]), (2 * reach + 1) ** values.ndim)
-    around = np.sort(np.delete(around, around.shape[1] // 2, axis=1), axis=1)
-    counts = np.isfinite(around).sum(axis=1)
-    trimmed = (counts * (0.17 if values.ndim == 1 else 0.14)).astype(int)
-    low, high = (around[np.arange(len(around)), rank] for rank in (trimmed, counts - 1 - trimmed))
-    beyond = np.maximum(values[suspects] - high, low - values[suspects])
-    # A record may well leap as it starts. A leap in its last reading, which nothing confirms, is taken for a spike.
-    needed = np.where(suspects[0] == np.flatnonzero(np.isfinite(values))[-1], 3, 4) if values.ndim == 1 else 8
-    found[suspects] = (beyond > least + 1.5 * (high - low)) & (counts >= needed)
+    around = windows[suspects].reshape(-1, len(offsets))[:, order]
+    beyond = _beyond_range(around, least, picture.ndim)
+    beyond[beyond] = ~_has_skirt(around[beyond], offsets[None, order].astype(float), noise)
+    found[suspects] = beyond
     return found
 
 
-def stuck(record: Array) -> Flags:
-    """Runs of one value in a record (n,), as from an open, frozen or saturated channel.
-
-    Rounding repeats values too, and so do exact readings. So a run must lie between leaps, or be long in a record whose
-    noise exceeds its rounding.
-    """
-    found, known = np.zeros(len(record), dtype=bool), np.flatnonzero(np.isfinite(record))
-    levels = np.unique(values := record[known])
-    if len(values) < LEAST_READINGS or len(levels) < _CONTEXT:
+def odd_points(values: Array, neighbours: Neighbours) -> Flags:
+    """The same for a table's points (n,), each among its nearest."""
+    found = np.zeros(len(values), dtype=bool)
+    read = neighbours.usable[np.isfinite(values[neighbours.usable])]
+    if len(read) < LEAST_READINGS:
         return found
-    edges = np.concatenate([[0], np.flatnonzero(np.diff(values)) + 1, [len(values)]])
-    runs = (np.diff(edges) >= 3) & (edges[:-1] >= _CONTEXT)
-    starts, ends = edges[:-1][runs], edges[1:][runs]
-    before = values[starts[:, None] + np.arange(-_CONTEXT, 0)]
-    usual = np.maximum(np.abs(np.diff(before)).max(axis=1), np.diff(levels).min())
-    least = np.maximum(8 * usual, 0.02 * np.ptp(levels))
-    entry, way_out = (np.abs(np.append(values, np.inf)[beside] - values[starts]) for beside in (starts - 1, ends))
-    leaping = (entry > least) & (way_out > least)
-    faulty = leaping | ((ends - starts >= _CONTEXT) & _is_noisy(before))
-    for start, end in zip(starts[faulty], ends[faulty], strict=True):
-        found[known[start:end]] = True
-    # A value far from all others that has shown itself as a mark is one wherever it stands.
-    for mark in np.unique(values[starts[leaping]]):
-        if np.count_nonzero(np.abs(levels - mark) < 0.02 * np.ptp(levels)) == 1:
-            found |= record == mark
+    dimension = neighbours.dimension
+    count = (2 * _REACH[dimension] + 1) ** dimension - 1
+    noise = noise_in_space(neighbours.points[read], values[read])
+    least = least_leap(values, noise)
+    steps = np.abs(values[neighbours.adjacent] - values[neighbours.usable, None])
+    near = neighbours.nearest(neighbours.usable[np.fmax.reduce(steps, axis=1) > least], count)
+    near = near[_beyond_range(values[near], least, dimension)]
+    found[near[:, 0]] = ~_has_skirt(values[near], neighbours.offsets(near), noise)
     return found
 
 
-def _is_noisy(rows: Array) -> Flags:
-    """Whether each row of readings wavers, and over more levels than rounding alone would give."""
+def least_leap(values: Array, noise: float) -> float:
+    """By which one of these values must stand out."""
+    low, high = np.nanquantile(_sample(values), [0.01, 0.99])
+    return max(_FAR * noise, _LEAST_SHARE * float(high - low))
 
-    def distinct(values: Array) -> Array:
-        return 1 + (np.diff(np.sort(values)) > 1e-7 * rows.max(axis=1, keepdims=True)).sum(axis=1)
 
-    bends = np.diff(rows, 2)
-    return (distinct(rows) >= 8) & (distinct(bends) >= 8) & (np.mean(bends[:, 1:] * bends[:, :-1] < 0, axis=1) > 0.4)
+def _sample(values: Array) -> Array:
+    return values.ravel()[:: max(1, values.size // _SAMPLED)]
+
+
+def _beyond_range(values: Array, least: float, dimension: int) -> Flags:
+    """Whether the first of each row (n, k) leaves the whole range of the others, and the noise, behind."""
+    around = np.sort(values[:, 1:], axis=1)
+    counts = np.isfinite(around).sum(axis=1)
+    trimmed = (counts * _TRIMMED).astype(int)
+    low, high = (around[np.arange(len(around)), rank] for rank in (trimmed, counts - 1 - trimmed))
+    beyond = np.maximum(values[:, 0] - high, low - values[:, 0])
+    return np.asarray((beyond > least + _BEYOND * (high - low)) & (counts >= _NEEDED[dimension]))
+
+
+def _has_skirt(values: Array, offsets: Array, noise: float) -> Flags:
+    """Whether the first of each row (n, k) takes the next ones along, as conduction and a lens make a real spot do.
+
+    They are measured from a quadratic through the rest. `offsets` (n or 1, k, dimension) are ordered by distance.
+    """
+    dimension = offsets.shape[2]
+    inner = 1 + 2 * dimension
+    offsets = offsets / np.abs(offsets).max(axis=(1, 2), keepdims=True).clip(1e-300)
+    powers = [power for power in itertools.product(range(3), repeat=dimension) if sum(power) <= 2]
+    design = np.stack([np.prod(offsets ** np.array(power), axis=2) for power in powers], axis=2)
+    known = np.isfinite(values)
+    levels = np.where(known, values - values[:, :1], 0.0)[..., None]
+    fit = np.linalg.pinv(design[:, inner:] * known[:, inner:, None]) @ levels[:, inner:]
+    excess = (levels - design @ fit)[..., 0]
+    raised = excess[:, 1:inner] * np.sign(excess[:, :1]) > np.maximum(_SKIRT * np.abs(excess[:, :1]), 2 * noise)
+    # In a square of four faulty pixels, two of the next ones are raised.
+    return np.asarray((raised & known[:, 1:inner]).sum(axis=1) > dimension)
 
 
 def saturation(values: Array) -> float:

@@ -107,7 +107,7 @@ class Experiment:
     def _observed(self, path: str, source: Sensor | Map, layout: Layout) -> Observation:
         initial = _initial_at(self.nominal, layout)
         way = HeatPath()
-        if source.readings is not None and path not in self.reuse.noise:
+        if source.readings is not None:
             way = heat_path(self.problem, self.nominal, lambda: self.mesh, source, layout.points, float(initial.mean()))
         item = screened(path, source, layout, initial, (self.start, self.end), way)
         if path in self.reuse.noise:

@@ -5,7 +5,7 @@ import pytest
 from support import T0, plate, problem, sensor, unknown, warned
 
 import femihcp as f
-from femihcp.instruments.screening import stuck
+from femihcp.instruments.repeats import stuck
 from femihcp.studies.virtual import with_readings
 
 FAULTS = {
