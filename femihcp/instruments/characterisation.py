@@ -66,7 +66,7 @@ def _random_noise(item: Observation) -> NoiseModel:
     if len(item.record) < LEAST_TIMES:
         if not isinstance(item.source, Map):
             return NoiseModel()
-        white, spatial = noise_of_snapshot(item.layout, item.values[-1])
+        white, spatial = noise_of_snapshot(item.layout, item.values[-1], item.largest_rise)
         return NoiseModel(white, spatial=spatial)
     identify = partial(
         identify_noise,
@@ -83,7 +83,7 @@ def _random_noise(item: Observation) -> NoiseModel:
     coarse = contrasts(item.layout, item.record, spacing=2)
     if slow := slow_wander(item.record_times, fine, coarse, replace(found, jumps=item.noise.jumps)):
         found = replace(found, wander=(*found.wander, slow))
-    return replace(found, spatial=correlation_of_movie(item.layout, item.record))
+    return replace(found, spatial=correlation_of_movie(item.layout, item.record, item.record_times))
 
 
 def _stated_profile(item: Observation) -> Array | None:

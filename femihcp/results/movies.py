@@ -15,7 +15,7 @@ from femihcp.instruments.observations import with_baseline
 from femihcp.instruments.offsets import with_offsets
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.maps.accelerated import unseen_warning
+from femihcp.inverse.maps.description import unseen_warning
 from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.pointwise import pointwise
 from femihcp.inverse.movies.problem import MovieProblem, SurfaceFields, SurfaceMovie

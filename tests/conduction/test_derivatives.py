@@ -11,7 +11,7 @@ from femihcp.conduction.recursion import respond
 from femihcp.conduction.transient import TransientSensitivity
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.histories.problem import HistoryProblem
-from femihcp.inverse.maps.posterior import Jacobian
+from femihcp.inverse.maps.jacobian import Jacobian
 from femihcp.inverse.maps.problem import MapProblem
 from femihcp.inverse.movies.balance import states
 from femihcp.inverse.movies.problem import SurfaceMovie
@@ -27,7 +27,7 @@ def test_snapshot_sensitivity(key, tolerance):
     maps = [f.Map(boundary=name, time=time, spacing=4e-4) for name, time in (("outer", 1.0), ("inner", 2.0))]
     survey = MapProblem(Experiment(with_readings(problem(ring(), *maps, outer=law))))
     values = np.full(survey.size, 1e3)
-    jacobian = Jacobian(survey, survey.sensitivities(values), 14)
+    jacobian = Jacobian(survey, values, 14)
     change, weights = (
         np.cos(900 * survey.fields[0].surface.points[:, :1]),
         RANDOM.normal(size=(len(survey.measured), 1)),

@@ -9,7 +9,6 @@ from femihcp.api.validation.coverage import band_of_rough_maps
 from femihcp.api.validation.cylinder import Cell
 from femihcp.geometry.export import write_named
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.maps import correction
 from femihcp.studies.virtual import with_readings
 
 PEAK = f.Boundary(unknown("map", "2e4 + 1e5 * exp(-(s / 0.002)**2)"))
@@ -22,6 +21,10 @@ LAWS = {
         h=unknown("map", "30 + 120 * exp(-(s / 0.005)**2)"), fluid_temperature=9000.0, emissivity=0.8, surroundings=T0
     ),
 }
+
+
+def band_width(data):
+    return float(np.sqrt((data["flux_sd"] ** 2).mean()) / abs(data["flux_true"]).max())
 
 
 def snapshot(boundary, time=1.0, noise=0.02, **more):
@@ -49,6 +52,7 @@ def test_simple_stops_at_the_noise_and_copes_with_a_flux_of_both_signs():
     assert (result.summary["stopped_by"], result.converged) == ("noise", True)
     assert rms < 0.01
     assert covered > 0.9
+    assert band_width(result.boundaries["outer"]) < 0.015
 
 
 @pytest.mark.parametrize("method", [f.Simple(), f.Accelerated()], ids=lambda method: method.name)
@@ -105,24 +109,6 @@ def test_the_band_holds_the_truth_about_95_times_in_100():
     assert width == pytest.approx(1, abs=0.15)
 
 
-def test_the_implicit_solver_gives_the_dense_answer_and_band(monkeypatch):
-    filled = with_readings(
-        problem(
-            block(0.016, 0.012),
-            snapshot("front", 3.0, pixel_size=5e-4),
-            front=SPOT,
-            settings={"mesh": f.Resolution(size=1.2e-3)},
-        )
-    )
-    dense = f.estimate(filled)
-    monkeypatch.setattr(correction, "DENSE_UP_TO", 0)
-    implicit = f.estimate(filled)
-    one, other = dense.boundaries["front"], implicit.boundaries["front"]
-    assert float(abs(one["flux"] - other["flux"]).max()) < float(one["flux_sd"].mean())
-    assert (other["flux_sd"] / one["flux_sd"]).quantile([0.05, 0.95]).values == pytest.approx(1, abs=0.25)
-    assert errors(other, "flux")[2] > 0.9
-
-
 def test_two_boundaries_from_several_maps_at_different_times():
     maps = snapshot("outer", 0.5), snapshot("inner", 0.5), snapshot("outer", 2.0, spacing=3e-4)
     result = f.estimate(problem(ring(), *maps, outer=PEAK, inner=f.Boundary(unknown("map", "-4e4 * (1 + y / 0.0035)"))))
@@ -138,6 +124,7 @@ def test_the_front_from_a_map_of_the_back():
     rms, _, covered = errors(data, "flux")
     assert rms < 0.015
     assert covered > 0.85
+    assert band_width(data) < 0.03
     assert (data["depth"] == 0).all()
 
 
@@ -160,6 +147,7 @@ def test_bad_pixels_are_missing_and_a_masked_part_is_unseen():
     assert (data["seen"][:, :50].all(), data["seen"][:, 58:].any()) == (True, False)
     assert (np.diff(data["flux_sd"].mean("row")[[25, 53, 58, 63]]) > 0).all()
     assert (abs(data["flux"] - data["flux_true"]) < 1.96 * data["flux_sd"])[:, 58:].mean() > 0.9
+    assert float(data["flux_sd"][:, 58:].mean()) < 3 * float(abs(data["flux"] - data["flux_true"])[:, 58:].mean())
 
 
 def test_the_classical_answer_is_right_only_where_heat_flows_straight_in():
@@ -173,8 +161,8 @@ def test_the_classical_answer_is_right_only_where_heat_flows_straight_in():
 
 
 def test_a_weight_at_the_end_of_its_range_is_named():
-    filled = with_readings(problem(ring(), snapshot("outer", noise=0.5), outer=PEAK))
-    assert warned(f.estimate(replace(filled, maps=(replace(filled.maps[0], noise=f.Noise(1e-3)),))), "weak end")
+    coarse = {"mesh": f.Resolution(size=1e-3)}
+    assert warned(f.estimate(problem(ring(), snapshot("outer", noise=0.001), outer=PEAK, settings=coarse)), "weak end")
     assert warned(
         f.estimate(
             problem(

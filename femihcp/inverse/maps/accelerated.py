@@ -1,142 +1,185 @@
-"""Maps from snapshots in a handful of solves. Each correction δ comes from the sensitivity G:
+"""Maps from snapshots in a handful of solves:
 
-    minimise  ‖(G δ − (T − Tn))/sd‖²  +  weight ‖L (q + δ)‖²
+    minimise  (y − model(u))ᵀ C⁻¹ (y − model(u))  +  weight ∫ |∇∇u|² dA
 
-so that it knows of conduction along the surface, which the pointwise update does not.
+by Gauss-Newton steps, with the weight that maximises the evidence. Each step comes from the true Jacobian, so it knows
+of conduction along the surface, which the pointwise update does not.
 """
 
-from typing import Any
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femihcp.conduction.loads import SurfaceField
-from femihcp.inverse.constants.problem import rms
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.maps.correction import Corrector
+from femihcp.inverse.gauss_newton import Step, gauss_newton, require_possible
+from femihcp.inverse.maps import description
+from femihcp.inverse.maps.linearised import Linearisation, LinearisedMaps, MapTuning
 from femihcp.inverse.maps.problem import MapProblem
+from femihcp.inverse.posterior import Posterior
 from femihcp.inverse.solution import Solution
-from femihcp.problem import checkpoints
+from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.problem.arrays import Array
+from femihcp.problem.errors import ComputationError
 from femihcp.problem.methods import Accelerated
-from femihcp.problem.progress import task
 
 #: Iteration ends when the error still to come is judged to be below this share of the map's peak.
 _TOLERANCE = 1e-3
-#: A change above this share of the peak calls for a new sensitivity, and a new choice of weight.
+#: A change above this share of the peak calls for a new Jacobian, and a new choice of weight.
 _LARGE = 0.03
 #: On a linear model only a step's own effect need be solved; these series find it to about 1e-4 of the peak.
 _TERMS_LARGE_STEP, _TERMS_SMALL_STEP = 10, 5
+#: After so many iterations the smoothing is kept, so that the objective stands still.
+_RETUNED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class MapIterate:
+    """The nodal values, the readings that they give, and the `residuals`: measured less predicted."""
+
+    values: Array
+    predicted: Array
+    residuals: Array
+
+    @property
+    def residual(self) -> float:
+        return math.sqrt(np.mean(self.residuals**2))
+
+
+class _MapFit:
+    """The model for `gauss_newton`. A `kept` tuning is not chosen again."""
+
+    #: The Jacobian comes from a short series, so near the minimum a full step may raise the objective a little.
+    slack = 0.05
+    #: Those of the latest step. `unbounded` is where it would have gone without the unknowns' bounds.
+    linear: LinearisedMaps
+    posterior: Posterior
+    unbounded: Array
+
+    def __init__(self, problem: MapProblem, method: Accelerated, start: Array, kept: MapTuning | None) -> None:
+        self.problem = problem
+        self.weight = method.weight
+        self.tuning = kept
+        self.is_kept = kept is not None
+        self.linearisation = Linearisation(problem, start)
+        loads = problem.model.snapshot(problem.laws(start), problem.times[0]).loads
+        self.is_linear = loads.constant_matrices and all(field.key != "h" for field in problem.fields)
+        stepped = self.linearisation.is_dense or problem.model.resolution.time_step
+        self._superposing = self.is_linear and problem.on_heated_face and not stepped
+        self._changes = [math.inf]
+        self._misfit_moved = False
+
+    def evaluate(self, values: Array) -> MapIterate:
+        predicted = self.problem.predict(values)
+        for time in self.problem.times:
+            require_possible(self.problem.temperatures(values, time))
+        return MapIterate(values, predicted, self.problem.measured - predicted)
+
+    def objective(self, iterate: MapIterate) -> float:
+        assert self.tuning is not None
+        smoothing = self.tuning.smoothing
+        pairs = zip(self.problem.fields, smoothing.reliefs, strict=True)
+        penalties = [field.penalties(iterate.values[field.part], relief).sum() for field, relief in pairs]
+        return self.linear.model.covariance.chi_square(iterate.residuals) + float(smoothing.weights @ penalties)
+
+    def step(self, iterate: MapIterate, iteration: int) -> Step[MapIterate]:
+        has_moved = self._changes[-1] > _LARGE
+        if iteration and has_moved and not self.is_linear:
+            self.linearisation.move_to(iterate.values)
+        # Only the second step sees the model's error, so it is tuned however small the first was.
+        tunes = not self.is_kept and iteration < _RETUNED and (has_moved or iteration < 2 or self._misfit_moved)
+        self._misfit_moved = False
+        if tunes:
+            self._tune(iterate, iteration)
+        assert self.tuning is not None
+        self.linear = self.linearisation.weighted(self.tuning.sd, self.tuning.error)
+        state = iterate.values, iterate.residuals, self.tuning.smoothing
+        self.posterior = self.linear.posterior(*state)
+        # The first step only has to come near.
+        is_first = not (iteration or self.is_kept)
+        self.unbounded = self.linear.quick_mean(*state) if is_first else self.posterior.mean()
+        target = self.problem.clip(self.unbounded)
+        converged = self._is_last(iterate.values, target) and not (is_first or self._misfit_moved)
+        return Step(target, converged, self._reached(iterate, target, converged))
+
+    def _tune(self, iterate: MapIterate, iteration: int) -> None:
+        before = self.tuning
+        sd = self.problem.sd(iterate.predicted if iteration else None)
+        self.tuning = self.linearisation.tuned(iterate.values, iterate.residuals, sd, before, measuring=iteration > 0)
+        self._misfit_moved = before is not None and self.tuning.error.misfit != before.error.misfit
+        if self.weight is not None:
+            given = Smoothing.even(np.full(len(self.problem.fields), self.weight))
+            self.tuning = replace(self.tuning, smoothing=given, unresolved=1.0)
+
+    def _is_last(self, values: Array, target: Array) -> bool:
+        """By the largest step as a share of the peak, where the surface is seen, and by how fast the steps shrink."""
+        shares = []
+        for field in self.problem.fields:
+            seen = self.problem.informed(field)
+            step, peak = (np.abs(part[field.part][seen]).max() for part in (target - values, target))
+            shares.append(step / max(peak, 1e-300))
+        change = max(shares)
+        # The rate of convergence may be twice as slow as it last was. The first step does not show it.
+        rate = min(1.0, 2 * change / max(self._changes[-1], 1e-300)) if len(self._changes) > 2 else 1.0
+        self._changes.append(change)
+        return bool(change * rate < _TOLERANCE and change < _LARGE)
+
+    def _reached(self, iterate: MapIterate, target: Array, converged: bool) -> MapIterate | None:
+        """The next iterate, where no line search is called for.
+
+        The last step is too small to judge, a step that the bounds have cut is no descent of the objective, and on a
+        linear model a full step is right.
+        """
+        try:
+            if self._superposing and not converged:
+                terms = _TERMS_LARGE_STEP if self._changes[-1] > 2 * _LARGE else _TERMS_SMALL_STEP
+                effect = self.linearisation.jacobian.apply((target - iterate.values)[:, None], terms)[:, 0]
+                require_possible(iterate.predicted + effect)
+                return MapIterate(target, iterate.predicted + effect, iterate.residuals - effect)
+            if converged or not np.array_equal(target, self.unbounded):
+                return self.evaluate(target)
+        except ComputationError:
+            # The line search shortens the step, or reports why it cannot.
+            return None
+        return None
 
 
 def accelerated(experiment: Experiment, method: Accelerated) -> Solution:
-    survey = MapProblem(experiment)
-    values = survey.first_values()
-    predicted = survey.predict(values)
-    corrector = Corrector(survey, values)
-    earlier = experiment.earlier.tuning if experiment.earlier else {}
-    weights: Any = earlier.get("weights", None if method.weight is None else np.full(len(survey.fields), method.weight))
-    if earlier:
-        if len(earlier["relief"]) == survey.size:
-            survey.relieve(earlier["relief"])
-        corrector.use_precisions(earlier["precisions"], earlier["floor"])
-    linear = survey.model.snapshot(survey.laws(values), survey.times[0]).loads.constant_matrices
-    linear = linear and all(field.key != "h" for field in survey.fields)
-    superposing = linear and survey.on_heated_face and not (corrector.dense or survey.model.resolution.time_step)
-    history, changes, converged = list[float](), [np.inf], False
-    unbounded: Array = values
-    with task("map") as advance:
-        while not converged and len(history) < method.max_iterations:
-            residuals = survey.measured - predicted
-            if history and not linear and changes[-1] > _LARGE:
-                corrector.relinearise(values)
-            if not earlier and changes[-1] > _LARGE:
-                corrector.weigh(values, predicted if history else None)
-                if method.weight is None:
-                    survey.relieve(np.ones(survey.size))
-                    weights = corrector.likeliest_weights(values, residuals, weights)
-                    corrector.relieve_peaks(weights, values, residuals)
-            if history or earlier:
-                unbounded = values + corrector.posterior.correction(weights, values, residuals)
-            else:
-                # The first step only has to come near, which the trial of the weights does without a solve.
-                unbounded = corrector.posterior.trial(weights, values, residuals)[0]
-            following = survey.clip(unbounded)
-            changes.append(_change(survey, following - values, following))
-            rate = min(1.0, 2 * changes[-1] / changes[-2]) if len(history) > 1 else 1.0
-            converged = changes[-1] * rate < _TOLERANCE and changes[-1] < _LARGE
-            if superposing and not converged and len(history) + 1 < method.max_iterations:
-                terms = _TERMS_LARGE_STEP if changes[-1] > 2 * _LARGE else _TERMS_SMALL_STEP
-                predicted = predicted + corrector.jacobian.apply((following - values)[:, None], terms)[:, 0]
-            else:
-                predicted = survey.predict(following)
-            values = following
-            history.append(rms(survey.measured - predicted))
-            checkpoints.keep("map", values=values)
-            advance()
-    solution = Solution(survey.quantities(values), {}, converged, len(history), details={"residual_history": history})
-    solution.tuning = {
-        "weights": weights,
-        "precisions": corrector.precisions,
-        "floor": corrector.floor,
-        "relief": survey.relief,
-    }
-    if not earlier:
-        describe(solution, corrector, weights, sd := corrector.sd(weights, values))
-        solution.warnings += survey.bound_warnings(unbounded, sd)
-        solution.details["regularisation"]["rule"] = "marginal likelihood" if method.weight is None else "given"
-        solution.warnings += _range_warnings(corrector, weights) if method.weight is None else []
+    problem = MapProblem(experiment)
+    start = problem.first_values()
+    fit = _MapFit(problem, method, start, _kept_tuning(problem))
+    descent = gauss_newton(fit, fit.evaluate(start), method.max_iterations, "map")
+    tuning = fit.tuning
+    assert tuning is not None
+    rule = "marginal likelihood" if method.weight is None else "given"
+    solution = Solution(
+        problem.quantities(descent.iterate.values),
+        {},
+        descent.converged,
+        len(descent.residuals),
+        tuning=tuning,
+        details={
+            "residual_history": descent.residuals,
+            "regularisation": description.regularisation(fit.linear, tuning, rule),
+        },
+        warnings=descent.warnings,
+    )
+    description.add_misfit(solution, problem, tuning.error.misfit)
+    if experiment.reuse.band:
+        sd = description.band(fit.posterior, tuning)
+        description.add_band(solution, problem, sd)
+        solution.warnings += problem.bound_warnings(fit.unbounded, sd)
+    solution.warnings += description.solver_doubts(fit.posterior)
+    if method.weight is None:
+        solution.warnings += description.range_warnings(problem, tuning)
     return solution
 
 
-def _change(survey: MapProblem, step: Array, values: Array) -> float:
-    """The largest step as a share of the peak, where the surface is seen."""
-    shares = []
-    for field in survey.fields:
-        seen = survey.seen(field) > 0 if survey.seen(field).any() else slice(None)
-        shares.append(np.abs(step[field.part][seen]).max() / max(np.abs(values[field.part][seen]).max(), 1e-300))
-    return float(max(shares))
-
-
-def unseen_warning(share: float, boundary: str, key: str) -> str:
-    return (
-        f'{share:.0%} of the boundary "{boundary}" has no reading near it. There {key} is only continued smoothly, not '
-        "measured (see the field `seen`), and the total power includes that guess."
-    )
-
-
-def describe(solution: Solution, corrector: Corrector, weights: Array, sd: Array) -> None:
-    """Add a map's band, what is unseen, and the regularisation."""
-    survey = corrector.survey
-    paths = [field.path for field in survey.fields]
-    solution.details["regularisation"] = {
-        "order": 2,
-        "weights": dict(zip(paths, weights.tolist(), strict=True)),
-        "smoothing_length": dict(zip(paths, corrector.smoothing_lengths(weights).tolist(), strict=True)),
-        "floor": corrector.floor,
-    }
-    for field in survey.fields:
-        seen, areas = survey.seen(field), field.surface.areas
-        solution.sd[field.path] = SurfaceField(sd[field.part])
-        solution.extras[field.path, "seen"] = SurfaceField(seen)
-        if (unseen := 1 - areas @ seen / areas.sum()) > 0.01:
-            solution.warnings.append(unseen_warning(unseen, field.boundary, field.key))
-    if not getattr(corrector.posterior, "exact", True):
-        solution.warnings.append("The linear solver stopped early, so the band may be too narrow.")
-
-
-def _range_warnings(corrector: Corrector, weights: Array) -> list[str]:
-    found = []
-    noisy = any(view.observation.noise.absolute > corrector.floor for view in corrector.survey.views)
-    for field, weight, low, high in zip(corrector.survey.fields, weights, *corrector.limits(), strict=True):
-        if weight < 1.05 * low:
-            cause = "or the noise is larger than was stated or measured" if noisy else "as exact readings often do"
-            found.append(
-                f"The smoothing of {field.path} is at the weak end of its range: the readings hold finer detail than "
-                f"the mesh, {cause}. Sharp peaks may be too low; repeat with [mesh] refinement = 2 to see."
-            )
-        elif weight > high / 1.05:
-            found.append(
-                f"The smoothing of {field.path} is at the strong end of its range: no detail stands above the noise, "
-                'so the map is nearly flat. Consider estimate = "constant".'
-            )
-    return found
+def _kept_tuning(problem: MapProblem) -> MapTuning | None:
+    """That of the estimate which this one repeats, without the parts that belong to another mesh or other readings."""
+    kept = problem.experiment.reuse.tuning_as(MapTuning)
+    if kept is None:
+        return None
+    if np.size(kept.unresolved) != problem.size:
+        kept = replace(kept, smoothing=Smoothing.even(kept.smoothing.weights), unresolved=1.0)
+    return kept if len(kept.sd) == len(problem.measured) else replace(kept, sd=problem.sd(None))

@@ -1,6 +1,6 @@
 """What the estimators of maps share: the unknown fields as one vector, and the readings beside the model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,76 +12,93 @@ from femihcp.conduction.loads import SurfaceField
 from femihcp.conduction.model import Laws
 from femihcp.conduction.sensitivity import SnapshotSensitivity
 from femihcp.geometry.sizing import spacing_of
-from femihcp.geometry.surface import Surface, surface_of
+from femihcp.geometry.surface import surface_of
 from femihcp.instruments.observations import Observation
+from femihcp.instruments.response import Blur
 from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.inverse.maps.reader import Reader
+from femihcp.inverse.unknowns.map import MapBlock
 from femihcp.problem import checkpoints
-from femihcp.problem.arrays import Array, Indices, Sparse
+from femihcp.problem.arrays import Array, Flags, Indices, Sparse
 from femihcp.problem.frames import axes_of
-from femihcp.problem.measurements import Map
+from femihcp.problem.measurements import Map, blur_of
 from femihcp.problem.quantities import Quantity, number
 
-
-@dataclass(frozen=True, eq=False)
-class Field:
-    """One unknown map, and its `part` of the vector of all nodal values."""
-
-    path: str
-    boundary: str
-    key: str
-    surface: Surface
-    part: slice
+#: A node is seen within this many spacings of a reading, which bridges a dead pixel or two; or within this share of
+#: an element, so that a reading anywhere in it speaks for the nearest nodes.
+_REACH_IN_SPACINGS, _REACH_IN_ELEMENTS = 2.5, 0.75
+#: Readings behind a boundary are first moved to its nearest nodes, which widens their gaps by up to this factor.
+_REACH_FROM_BEHIND = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """The valid readings of one snapshot, the matrix that reads the model there, and their `part` of all readings."""
+    """The valid readings of one snapshot: their `points`, and their `part` of all readings.
+
+    `probe` (points of the layout, nodes) reads the mesh, also where no reading is valid.
+    """
 
     observation: Observation
     boundary: str
     depth: float
     time: float
-    reader: Sparse
+    probe: Sparse
     points: Array
     part: slice
+
+    @property
+    def valid(self) -> Flags:
+        return self.observation.valid[0]
 
 
 class MapProblem:
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.model = experiment, experiment.elements(experiment.nominal)
-        self.fields, self.views = list(self._fields()), list(self._views())
+        self.experiment = experiment
+        self.model = experiment.elements(experiment.nominal)
+        self.fields = list(self._fields())
+        self.views = list(self._views())
         self.size = self.fields[-1].part.stop
-        self.measured = np.concatenate([view.observation.values[view.observation.valid] for view in self.views])
+        self.measured = np.concatenate([view.observation.values[0, view.valid] for view in self.views])
         self.points = np.vstack([view.points for view in self.views])
-        self.initial = np.concatenate([view.reader @ self.model.space.initial for view in self.views])
         self.times = sorted({view.time for view in self.views})
         self._latest: tuple[Array, dict[str, Quantity]] | None = None
-        self.relief: Array = np.ones(self.size)
         self._seen: dict[str, Array] = {}
 
-    def _fields(self) -> Iterator[Field]:
-        space, first = self.model.space, 0
+    def _fields(self) -> Iterator[MapBlock]:
+        space = self.model.space
+        first = 0
         for path in self.experiment.unknowns:
             name, key = boundary_and_key(path)
             surface = surface_of(space.points, space.face(name).facets, "r" in axes_of(space.body))
-            yield Field(path, name, key, surface, slice(first, first := first + len(surface.points)))
+            yield MapBlock(path, name, key, surface, slice(first, first + len(surface.points)))
+            first += len(surface.points)
 
     def _views(self) -> Iterator[View]:
         first = 0
         for item in self.experiment.fitted:
-            if isinstance(item.source, Map):
+            if isinstance(source := item.source, Map):
                 probe = self.model.probe(self.experiment.places(item, self.experiment.nominal))
-                rows, depth = np.flatnonzero(item.valid[0]), number(item.source.depth)
-                part = slice(first, first := first + len(rows))
+                points = probe.points[item.valid[0]]
+                part = slice(first, first + len(points))
+                first = part.stop
                 yield View(
-                    item,
-                    item.source.boundary,
-                    depth,
-                    float(item.times[0]),
-                    probe.matrix[rows],
-                    probe.points[rows],
-                    part,
+                    item, source.boundary, number(source.depth), float(item.times[0]), probe.matrix, points, part
                 )
+
+    @cached_property
+    def reader(self) -> Reader:
+        blurs = [Blur(view.observation.layout, blur_of(view.observation.source)) for view in self.views]
+        return Reader([view.probe for view in self.views], blurs, [view.valid for view in self.views])
+
+    def read_nodes(self, field_at: Callable[[float], Array]) -> Array:
+        """What the `reader` acts on, from the whole mesh's field at each time."""
+        pairs = zip(self.views, self.reader.nodes, strict=True)
+        return np.concatenate([field_at(view.time)[nodes] for view, nodes in pairs])
+
+    @cached_property
+    def initial(self) -> Array:
+        """The readings at the start."""
+        return self.reader.apply(self.read_nodes(lambda _: self.model.space.initial))
 
     def quantities(self, vector: Array) -> dict[str, Quantity]:
         # The model knows laws that it has just solved by their identity.
@@ -90,15 +107,14 @@ class MapProblem:
         return self._latest[1]
 
     def first_values(self) -> Array:
-        """Where an interrupted run had got to; else the earlier solution; else the guesses."""
-        if "values" in (kept := checkpoints.restore("map")) and not self.experiment.earlier:
+        """Those that a repeat is given; else where an interrupted run had got to; else the guesses."""
+        start = self.experiment.reuse.start
+        if start is None and "values" in (kept := checkpoints.restore("map")):
             return kept["values"]
-        earlier, vector = self.experiment.earlier, np.empty(self.size)
+        vector = np.empty(self.size)
         for field in self.fields:
-            values = getattr(earlier.values[field.path], "values", ()) if earlier else ()
-            vector[field.part] = (
-                values if len(values) == len(field.surface.points) else self.experiment.stand_ins[field.path]
-            )
+            values = getattr(start[field.path], "values", ()) if start else ()
+            vector[field.part] = values if len(values) == field.size else self.experiment.stand_ins[field.path]
         return vector
 
     def laws(self, vector: Array) -> Laws:
@@ -106,21 +122,25 @@ class MapProblem:
         values = self.quantities(vector) if vector.any() else {field.path: 0.0 for field in self.fields}
         return self.experiment.known(values).boundaries
 
+    def temperatures(self, vector: Array, time: float) -> Array:
+        """Of all nodes of the mesh."""
+        return self.model.snapshot(self.laws(vector), time).final
+
     def predict(self, vector: Array) -> Array:
-        laws = self.laws(vector)
-        return np.concatenate([view.reader @ self.model.snapshot(laws, view.time).final for view in self.views])
+        return self.reader.apply(self.read_nodes(lambda time: self.temperatures(vector, time)))
 
     def sensitivities(self, vector: Array) -> dict[float, SnapshotSensitivity]:
         inputs = [(field.boundary, field.key) for field in self.fields]
         return {time: SnapshotSensitivity(self.model, self.laws(vector), inputs, time) for time in self.times}
 
-    def sd(self, predicted: Array | None, floor: float) -> Array:
+    def sd(self, predicted: Array | None) -> Array:
+        """Of each reading's own noise. Relative noise follows the `predicted` readings, where there are any."""
         sds = []
         for view in self.views:
             fitted = view.observation.values.copy()
             if predicted is not None:
-                fitted[view.observation.valid] = predicted[view.part]
-            sds.append(view.observation.sd(fitted, floor)[view.observation.valid])
+                fitted[0, view.valid] = predicted[view.part]
+            sds.append(view.observation.sd(fitted, 0.0)[0, view.valid])
         return np.concatenate(sds)
 
     def clip(self, vector: Array) -> Array:
@@ -171,45 +191,29 @@ class MapProblem:
                 nearest = self.nearest_nodes[view.part]
                 blocks.append(sparse.eye_array(self.size, format="csr")[nearest])
             else:
-                own = view.reader[:, self.model.space.face(field.boundary).nodes]
+                own = view.probe[np.flatnonzero(view.valid)][:, self.model.space.face(field.boundary).nodes]
                 blocks.append(own @ sparse.eye_array(own.shape[1], self.size, k=field.part.start))
         return sparse.vstack(blocks, format="csr")
 
-    def relieve(self, relief: Array) -> None:
-        """Divide the penalty by this factor at each node."""
-        if not np.array_equal(relief, self.relief):
-            self.relief = relief
-            self.__dict__.pop("bending", None)
-
-    @cached_property
-    def bending(self) -> Sparse:
-        plain = sparse.block_diag([field.surface.bending for field in self.fields], format="csr")
-        by_row = (plain**2 @ self.relief) / (plain**2).sum(axis=1)
-        return sparse.csr_array(sparse.diags_array(by_row**-0.5) @ plain)
-
-    def roughness(self, values: Array) -> Array:
-        """The penalty for a unit weight, shared out among the nodes."""
-        squares = self.bending**2
-        return ((self.bending @ values) ** 2 / squares.sum(axis=1)) @ squares
-
-    def by_node(self, values: Array) -> Array:
-        """One value for each field, repeated for its nodes."""
-        return np.repeat(values, [len(field.surface.points) for field in self.fields])
-
-    def seen(self, field: Field) -> Array:
+    def seen(self, field: MapBlock) -> Array:
         """1 at nodes with a reading near them, or straight behind them; 0 where only the smoothing speaks."""
         if field.path not in self._seen:
             self._seen[field.path] = self._find_seen(field)
         return self._seen[field.path]
 
-    def _find_seen(self, field: Field) -> Array:
+    def informed(self, field: MapBlock) -> Flags:
+        """The nodes that are seen; or all, for a map that is known only through its effect on others."""
+        seen = self.seen(field) > 0
+        return seen if seen.any() else ~seen
+
+    def _find_seen(self, field: MapBlock) -> Array:
         nodes, surface = field.surface.points, field.surface
         seen = np.zeros(len(nodes), dtype=bool)
         for view in self.views:
-            reach = max(2.5 * (spacing_of(view.points) or 0), 0.75 * surface.element_size)
+            reach = max(_REACH_IN_SPACINGS * (spacing_of(view.points) or 0), _REACH_IN_ELEMENTS * surface.element_size)
             if view.boundary == field.boundary:
                 seen |= KDTree(view.points).query(nodes)[0] <= reach + view.depth
             elif all(other.boundary != view.boundary for other in self.fields):
                 facing = nodes[KDTree(nodes).query(view.points)[1]]
-                seen |= KDTree(facing).query(nodes)[0] <= 1.5 * reach
+                seen |= KDTree(facing).query(nodes)[0] <= _REACH_FROM_BEHIND * reach
         return seen.astype(float)

@@ -6,10 +6,15 @@ import numpy as np
 
 from femihcp.conduction.solvers import Smoothers
 from femihcp.geometry.surface import Surface
-from femihcp.inverse.maps.posterior import Jacobian
+from femihcp.inverse.maps.jacobian import Jacobian
 from femihcp.problem.arrays import Array
 
+#: So many wavenumbers, about an octave apart, describe a response that is smooth in their logarithm.
 _SCALES = 7
+#: The finest ripple that quadratic elements carry well, as wavenumber × element size: 3.6 nodes to a wave.
+FINEST = 3.5
+#: So many passes of a band-pass filter leave a ripple about an octave wide.
+_PASSES = 12
 
 
 @dataclass(frozen=True)
@@ -39,27 +44,39 @@ def ripples(surface: Surface) -> tuple[Array, Array]:
     extent = max(float(np.linalg.norm(np.ptp(surface.points, axis=0))), 4 * surface.element_size)
     random, fields = np.random.default_rng(0), [np.ones(len(surface.points))]
     smoothers = Smoothers(surface.areas, surface.laplacian)
-    for wavenumber in np.geomspace(4 / extent, 3.5 / surface.element_size, _SCALES):
+    for wavenumber in np.geomspace(4 / extent, FINEST / surface.element_size, _SCALES):
         smooth = smoothers.over(1 / wavenumber)
         field = random.standard_normal(len(surface.points))
-        for _ in range(12):
+        for _ in range(_PASSES):
             coarse = smooth(field)
             field = coarse - smooth(coarse)
         fields.append(field / np.abs(field).max())
     stacked = np.column_stack(fields)
     squares = np.einsum("nk,nk->k", stacked, surface.laplacian @ stacked) / (surface.areas @ stacked**2)
-    return stacked, np.maximum.accumulate(np.sqrt(np.abs(squares))) * (1 + 1e-6 * np.arange(_SCALES + 1))
+    return stacked, np.maximum.accumulate(np.sqrt(np.maximum(squares, 0))) * (1 + 1e-6 * np.arange(_SCALES + 1))
 
 
 def measure_spectra(jacobian: Jacobian) -> list[Spectrum]:
-    survey, found = jacobian.survey, []
-    for field in survey.fields:
+    problem = jacobian.problem
+    found = []
+    for field in problem.fields:
         shapes, wavenumbers = ripples(field.surface)
-        changes = np.zeros((survey.size, shapes.shape[1]))
+        changes = np.zeros((problem.size, shapes.shape[1]))
         changes[field.part] = shapes
-        own = (survey.nearest_nodes >= field.part.start) & (survey.nearest_nodes < field.part.stop)
+        own = (problem.nearest_nodes >= field.part.start) & (problem.nearest_nodes < field.part.stop)
         answers = jacobian.apply(changes)[own if own.any() else slice(None)]
-        fluxes = (changes * jacobian.gains[:, None])[survey.nearest_nodes[own] if own.any() else field.part]
+        fluxes = (changes * jacobian.gains[:, None])[problem.nearest_nodes[own] if own.any() else field.part]
         responses = np.sqrt(np.mean(answers**2, axis=0) / np.mean(fluxes**2, axis=0))
         found.append(Spectrum(wavenumbers, np.minimum.accumulate(np.maximum(responses, 1e-150))))
     return found
+
+
+def information_of(jacobian: Jacobian, precisions: Array) -> Array:
+    """For each field, Σ (gain/sd)² per unit of the surface that is seen."""
+    problem = jacobian.problem
+    density = np.bincount(problem.nearest_nodes, precisions, problem.size) * jacobian.gains**2
+    found = []
+    for field in problem.fields:
+        own = density[field.part].sum() or precisions.sum() * np.mean(jacobian.gains[field.part] ** 2)
+        found.append(own / field.surface.areas[problem.informed(field)].sum())
+    return np.array(found)

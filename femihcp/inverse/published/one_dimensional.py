@@ -9,9 +9,10 @@ from scipy.spatial import KDTree
 from femihcp.conduction.factory import is_linear
 from femihcp.conduction.loads import SurfaceField
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.maps.problem import Field, MapProblem, View
+from femihcp.inverse.maps.problem import MapProblem, View
 from femihcp.inverse.movies.routes import maps_from_movie
 from femihcp.inverse.solution import PointField, Solution
+from femihcp.inverse.unknowns.map import MapBlock
 from femihcp.inverse.walls import regions_under, wall_under
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse
@@ -23,7 +24,7 @@ from femihcp.problem.quantities import Unknown
 _LEVELS = 25
 
 
-def _inverse(wall: Problem, field: Field, readings: Array) -> PchipInterpolator:
+def _inverse(wall: Problem, field: MapBlock, readings: Array) -> PchipInterpolator:
     """The unknown as a function of the reading, from a table of forward solutions."""
     name = field.boundary if field.boundary in wall.boundaries else "front"
     path, experiment = f"boundaries.{name}.{field.key}", Experiment(wall)
@@ -56,9 +57,9 @@ def _inverse(wall: Problem, field: Field, readings: Array) -> PchipInterpolator:
     return PchipInterpolator(found[order], base + levels[order], extrapolate=False)
 
 
-def _per_point(survey: MapProblem, field: Field, view: View) -> tuple[Array, Array]:
+def _per_point(maps: MapProblem, field: MapBlock, view: View) -> tuple[Array, Array]:
     """The value and its standard deviation at every point of a view, NaN where there is no reading."""
-    experiment, observation = survey.experiment, view.observation
+    experiment, observation = maps.experiment, view.observation
     readings, problem = observation.values[0], replace(experiment.problem, start=experiment.start)
     values, slopes = np.full((2, len(readings)), np.nan)
     for region, rows in regions_under(experiment, view.boundary, observation.layout.points):
@@ -71,7 +72,7 @@ def _per_point(survey: MapProblem, field: Field, view: View) -> tuple[Array, Arr
     return values, np.abs(slopes) * observation.sd(None, 0.0)[0]
 
 
-def _only_unknown(wall: Problem, field: Field) -> Problem:
+def _only_unknown(wall: Problem, field: MapBlock) -> Problem:
     """The other face of a thin wall counts as insulated where its own law is unknown."""
     heated = field.boundary if field.boundary in wall.boundaries else "front"
     known = {
@@ -82,10 +83,10 @@ def _only_unknown(wall: Problem, field: Field) -> Problem:
     return replace(wall, boundaries={**known, heated: wall.boundaries[heated]})
 
 
-def classical_fields(survey: MapProblem, field: Field) -> tuple[PointField, PointField]:
+def classical_fields(maps: MapProblem, field: MapBlock) -> tuple[PointField, PointField]:
     """The estimate and its band, exact at the points of the boundary's first map."""
-    views = [view for view in survey.views if view.boundary == field.boundary] or survey.views
-    found = [_per_point(survey, field, view) for view in views]
+    views = [view for view in maps.views if view.boundary == field.boundary] or maps.views
+    found = [_per_point(maps, field, view) for view in views]
     points = np.vstack([view.observation.layout.points for view in views])
     values, sds = np.hstack(found)
     valid = np.isfinite(values)
@@ -99,13 +100,12 @@ def classical_fields(survey: MapProblem, field: Field) -> tuple[PointField, Poin
 def one_dimensional(experiment: Experiment, method: OneDimensional) -> Solution:
     if not all(map(is_snapshot, experiment.problem.maps)):
         return maps_from_movie(experiment, method)
-    survey, solution = MapProblem(experiment), Solution({}, {})
-    for field in survey.fields:
-        solution.values[field.path], solution.sd[field.path] = classical_fields(survey, field)
-        solution.extras[field.path, "seen"] = SurfaceField(survey.seen(field))
+    maps, solution = MapProblem(experiment), Solution({}, {})
+    for field in maps.fields:
+        solution.values[field.path], solution.sd[field.path] = classical_fields(maps, field)
+        solution.extras[field.path, "seen"] = SurfaceField(maps.seen(field))
     solution.warnings.append(
-        "The one-dimensional reduction ignores conduction along the surface and its "
-        "curvature, and its band covers noise "
-        "alone. The residuals shown are those of the full body under this map."
+        "The one-dimensional reduction ignores conduction along the surface, its curvature and the blur of a lens, "
+        "and its band covers noise alone. The residuals shown are those of the full body under this map."
     )
     return solution

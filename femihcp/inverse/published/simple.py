@@ -4,7 +4,7 @@ All three follow from one proportion, his (5): the mean net flux at a point goes
 is multiplied by ΔT/ΔTn, and the boundary law is solved for the unknown at the measured mean wall temperature.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,12 @@ from scipy import sparse
 from femihcp.conduction.model import Places, Work
 from femihcp.conduction.solvers import Solve, factorize
 from femihcp.geometry.sizing import spacing_of
-from femihcp.inverse.constants.problem import rms
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.maps.accelerated import describe
-from femihcp.inverse.maps.correction import Corrector
-from femihcp.inverse.maps.problem import Field, MapProblem, View
-from femihcp.inverse.solution import Solution
+from femihcp.inverse.maps import description
+from femihcp.inverse.maps.linearised import Linearisation
+from femihcp.inverse.maps.problem import MapProblem, View
+from femihcp.inverse.solution import Solution, Tuning
+from femihcp.inverse.unknowns.map import MapBlock
 from femihcp.problem import boundaries, checkpoints
 from femihcp.problem.arrays import Array
 from femihcp.problem.frames import variables_at
@@ -27,21 +27,35 @@ from femihcp.problem.progress import task
 
 #: Iteration has stalled when this many corrections lower the residual by less than this share.
 _PATIENCE, _PROGRESS = 10, 0.02
+#: On exact readings the iteration stops at the residual of a ripple of this share of the flux, at this wavenumber ×
+#: element size. It would take hundreds of corrections to remove one. The band does not depend on these.
+_RIPPLE, _RIPPLE_WAVENUMBER = 2e-3, 2.0
+#: The response to that ripple is taken as at most this share of the rise.
+_LARGEST_RESPONSE = 0.05
+#: A map further than this share of its peak from the regularised one gets a warning. Its band has that distance.
+_FAR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class SimpleTuning(Tuning):
+    """Stopping early is this method's smoothing, so a repeat makes as many corrections."""
+
+    iterations: int
 
 
 class _Update:
     """The update of one field from the snapshots of its own boundary."""
 
-    def __init__(self, survey: MapProblem, field: Field, unit_response: Array, sd: Array) -> None:
-        self.survey, self.field, space = survey, field, survey.model.space
-        self.views: list[View] = [view for view in survey.views if view.boundary == field.boundary]
+    def __init__(self, problem: MapProblem, field: MapBlock, unit_response: Array, sd: Array) -> None:
+        self.problem, self.field, space = problem, field, problem.model.space
+        self.views: list[View] = [view for view in problem.views if view.boundary == field.boundary]
         self.rows = np.concatenate([np.arange(len(sd))[view.part] for view in self.views])
-        self.walls = [survey.model.probe(Places(view.points, field.boundary)).matrix for view in self.views]
+        self.walls = [problem.model.probe(Places(view.points, field.boundary)).matrix for view in self.views]
         self.sampler = sparse.vstack(self.walls, format="csr")[:, space.face(field.boundary).nodes]
         times = np.concatenate([np.full(len(view.points), view.time) for view in self.views])
-        self.variables = {**variables_at(space.body, survey.points[self.rows]), "t": times, "surface": self.sampler}
-        self.rise = (survey.measured - survey.initial)[self.rows]
-        self.initial, self.unit_response = survey.initial[self.rows], unit_response[self.rows]
+        self.variables = {**variables_at(space.body, problem.points[self.rows]), "t": times, "surface": self.sampler}
+        self.rise = (problem.measured - problem.initial)[self.rows]
+        self.initial, self.unit_response = problem.initial[self.rows], unit_response[self.rows]
         #: Below this a rise is too small to divide by.
         self.small = 1e-3 * np.abs(self.rise).max() + 3 * sd[self.rows] + 1e-12
         self.one_sign = not ((self.rise > 2 * self.small).any() and (self.rise < -2 * self.small).any())
@@ -50,8 +64,8 @@ class _Update:
     def _fitter(self) -> Solve:
         """Least squares from the readings' points to the nodes, smoothed over about a node or a gap in the readings."""
         surface, sampler = self.field.surface, self.sampler
-        length = max(0.25 * surface.element_size, 0.2 * (spacing_of(self.survey.points[self.rows]) or 0))
-        density = sampler.shape[0] / (surface.areas @ self.survey.seen(self.field))
+        length = max(0.25 * surface.element_size, 0.2 * (spacing_of(self.problem.points[self.rows]) or 0))
+        density = sampler.shape[0] / (surface.areas @ self.problem.seen(self.field))
         # The weak first-derivative term keeps unseen parts level, where a slope would run away.
         smoothing = length**4 * (surface.bending.T @ surface.bending) + 1e-2 * length**2 * surface.laplacian
         solve = factorize(sampler.T @ sampler + density * smoothing, Work())
@@ -71,7 +85,7 @@ class _Update:
         return self.to_nodes(self._solved(law, self.rise / self.unit_response, self.initial + 2 / 3 * self.rise))
 
     def step(self, values: Array, predicted: Array) -> Array:
-        laws, model = self.survey.laws(values), self.survey.model
+        laws, model = self.problem.laws(values), self.problem.model
         law, computed = laws[self.field.boundary], predicted[self.rows] - self.initial
         means = [wall @ model.snapshot(laws, view.time).mean for wall, view in zip(self.walls, self.views, strict=True)]
         mean = np.concatenate(means)
@@ -86,38 +100,56 @@ class _Update:
 
 
 def simple(experiment: Experiment, method: Simple) -> Solution:
-    survey = MapProblem(experiment)
-    values = np.zeros(survey.size)
-    corrector = Corrector(survey, values)
-    corrector.weigh(values, None)
-    sd = corrector.precisions**-0.5
-    unit_response = np.abs(corrector.jacobian.apply(1 / corrector.jacobian.gains[:, None]))[:, 0]
-    updates = [_Update(survey, field, unit_response, sd) for field in survey.fields]
-    values = survey.clip(
-        np.concatenate([update.first(survey.laws(values)[update.field.boundary]) for update in updates])
-    )
-    limit = experiment.earlier.iterations if experiment.earlier else method.max_iterations
-    misfits, history, reason = list[float](), list[float](), "limit"
-    if not experiment.earlier and (kept := checkpoints.restore("simple")):
-        values, misfits, history = kept["values"], list(kept["misfits"]), list(kept["history"])
+    problem = MapProblem(experiment)
+    kept = experiment.reuse.tuning_as(SimpleTuning)
+    values = np.zeros(problem.size)
+    linearisation = Linearisation(problem, values)
+    floor = _stopping_floor(linearisation)
+    sd = np.hypot(problem.sd(None), floor)
+    unit_response = np.abs(linearisation.jacobian.apply(1 / linearisation.jacobian.gains[:, None]))[:, 0]
+    updates = [_Update(problem, field, unit_response, sd) for field in problem.fields]
+    laws = problem.laws(values)
+    values = problem.clip(np.concatenate([update.first(laws[update.field.boundary]) for update in updates]))
+    limit = kept.iterations if kept else method.max_iterations
+    misfits: list[float] = []
+    history: list[float] = []
+    if not kept and (restored := checkpoints.restore("simple")):
+        values, misfits, history = restored["values"], list(restored["misfits"]), list(restored["history"])
     with task("map") as advance:
         while True:
             checkpoints.keep("simple", values=values, misfits=misfits, history=history)
-            predicted = survey.predict(values)
-            history.append(rms(survey.measured - predicted))
-            misfits.append(rms((survey.measured - predicted) / sd))
-            if (not experiment.earlier and (reason := _reason_to_stop(misfits)) != "limit") or len(history) > limit:
+            predicted = problem.predict(values)
+            residuals = problem.measured - predicted
+            history.append(float(np.sqrt(np.mean(residuals**2))))
+            misfits.append(float(np.sqrt(np.mean((residuals / sd) ** 2))))
+            reason = "limit" if kept else _reason_to_stop(misfits)
+            if reason != "limit" or len(history) > limit:
                 break
-            values = survey.clip(values + np.concatenate([update.step(values, predicted) for update in updates]))
+            values = problem.clip(values + np.concatenate([update.step(values, predicted) for update in updates]))
             advance()
-    converged = reason == "noise" or (
-        reason == "stalled" and (misfits[-1] < 3 or history[-1] < 1e-3 * experiment.largest_rise)
-    )
-    details = {"residual_history": history, "stopped_by": reason}
-    solution = Solution(survey.quantities(values), {}, converged, len(history) - 1, details=details)
-    if not experiment.earlier:
-        _add_band(solution, corrector, values, predicted)
+    is_near = misfits[-1] < 3 or history[-1] < 1e-3 * experiment.largest_rise
+    converged = kept is not None or reason == "noise" or (reason == "stalled" and is_near)
+    details = {
+        "residual_history": history,
+        "stopped_by": reason,
+        "regularisation": {"rule": "early stopping", "floor": floor},
+    }
+    tuning = SimpleTuning(len(history) - 1)
+    solution = Solution(problem.quantities(values), {}, converged, tuning.iterations, tuning=tuning, details=details)
+    if experiment.reuse.band:
+        _add_band(solution, linearisation, values, predicted)
     return solution
+
+
+def _stopping_floor(linearisation: Linearisation) -> float:
+    """In kelvin. It follows the flux, for the rise may be mostly a uniform offset."""
+    problem = linearisation.problem
+    rise = problem.experiment.largest_rise
+    floors = [linearisation.errors.least.floor]
+    for field, spectrum in zip(problem.fields, linearisation.spectra, strict=True):
+        response = float(spectrum.at(_RIPPLE_WAVENUMBER / field.surface.element_size) / spectrum.responses[0])
+        floors.append(_RIPPLE * rise * min(response, _LARGEST_RESPONSE))
+    return max(floors)
 
 
 def _reason_to_stop(misfits: list[float]) -> str:
@@ -129,23 +161,22 @@ def _reason_to_stop(misfits: list[float]) -> str:
     return "stalled" if misfits[-1] > 3 * min(misfits) else "limit"
 
 
-def _add_band(solution: Solution, corrector: Corrector, values: Array, predicted: Array) -> None:
+def _add_band(solution: Solution, linearisation: Linearisation, values: Array, predicted: Array) -> None:
     """The iteration has no band of its own. Its expected error is the posterior's, plus its distance from that mean."""
-    survey = corrector.survey
-    if any(field.key == "h" for field in survey.fields) or survey.model.space.varying:
-        corrector.relinearise(values)
-    corrector.weigh(values, predicted)
-    residuals = survey.measured - predicted
-    weights = corrector.likeliest_weights(values, residuals, None)
-    corrector.relieve_peaks(weights, values, residuals)
-    distance = corrector.posterior.correction(weights, values, residuals)
-    sd = corrector.sd(weights, values + distance)
-    describe(solution, corrector, weights, np.hypot(sd, distance))
-    solution.warnings += survey.bound_warnings(values + distance, sd)
-    solution.details["regularisation"] = {"rule": "early stopping", "floor": corrector.floor}
-    for field in survey.fields:
-        seen = survey.seen(field) > 0
-        if (share := np.abs(distance[field.part][seen]).max() / np.abs(values[field.part][seen]).max()) > 0.05:
+    problem = linearisation.problem
+    if any(field.key == "h" for field in problem.fields) or problem.model.space.varying:
+        linearisation.move_to(values)
+    residuals = problem.measured - predicted
+    tuning = linearisation.tuned(values, residuals, problem.sd(predicted), None)
+    posterior = linearisation.weighted(tuning.sd, tuning.error).posterior(values, residuals, tuning.smoothing)
+    distance = posterior.mean() - values
+    sd = description.band(posterior, tuning)
+    description.add_band(solution, problem, np.hypot(sd, distance))
+    description.add_misfit(solution, problem, tuning.error.misfit)
+    solution.warnings += [*problem.bound_warnings(values + distance, sd), *description.solver_doubts(posterior)]
+    for field in problem.fields:
+        seen = problem.informed(field)
+        if (share := np.abs(distance[field.part][seen]).max() / np.abs(values[field.part][seen]).max()) > _FAR:
             solution.warnings.append(
                 f"{field.path} is up to {share:.0%} of its peak from the best regularised fit: the simple iteration "
                 'is slow, or noisy, at this Fourier number. Use method "accelerated".'

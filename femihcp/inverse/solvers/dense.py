@@ -13,6 +13,8 @@ from femihcp.problem.arrays import Array
 #: Added to the Hessian once its diagonal is 1, which is a few roundings. A direction that nothing fixes then gets a
 #: huge variance, where it would have stopped the factorisation.
 _RIDGE = 1e-14
+#: At a condition number of 1e12 each refinement of a solution gains two digits.
+_REFINEMENTS = 2
 
 
 class DenseSolver:
@@ -53,8 +55,17 @@ class DensePosterior:
         return (upper + np.triu(upper, 1).T) * np.outer(self._scales, self._scales)
 
     def mean(self) -> Array:
-        right = self._scales * self._solver.right
-        return self._scales * linalg.cho_solve((self._factor, False), right, check_finite=False)
+        """A strong prior leaves a uniform field so small an eigenvalue that the ridge and rounding would shrink it.
+
+        Iterative refinement removes that, since Lᵀ (L u) is exact for such a field where (Lᵀ L) u is not.
+        """
+        mean = np.zeros(len(self._scales))
+        for _ in range(1 + _REFINEMENTS):
+            left = self._solver.right - self._solver.normal @ mean
+            for part, roughness in zip(self._parts, self._roughness, strict=True):
+                left[part] -= roughness.T @ (roughness @ mean[part])
+            mean += self._scales * linalg.cho_solve((self._factor, False), self._scales * left, check_finite=False)
+        return mean
 
     def sd(self) -> Array:
         return np.sqrt(np.diag(self.covariance))

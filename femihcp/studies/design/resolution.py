@@ -9,11 +9,12 @@ import xarray as xr
 
 from femihcp.geometry.sizing import spacing_of
 from femihcp.inverse.experiment import Experiment, boundary_and_key
-from femihcp.inverse.maps.posterior import Jacobian
-from femihcp.inverse.maps.problem import Field, MapProblem
+from femihcp.inverse.maps.jacobian import Jacobian
+from femihcp.inverse.maps.problem import MapProblem
 from femihcp.inverse.maps.spectrum import Spectrum, measure_spectra
 from femihcp.inverse.planning import reference_temperature
 from femihcp.inverse.published.one_dimensional import classical_fields
+from femihcp.inverse.unknowns.map import MapBlock
 from femihcp.inverse.walls import obstacle
 from femihcp.problem.errors import ComputationError, InputError, refuse
 from femihcp.problem.frames import variables_at
@@ -46,7 +47,7 @@ def resolution(problem: Problem, contrast: float) -> Outcome:
     if not experiment.largest_rise > 1e-9:
         raise ComputationError("no heat reaches the map. Check its place, the time, and the true values.")
     survey = MapProblem(experiment)
-    spectra = measure_spectra(Jacobian(survey, survey.sensitivities(survey.first_values()), _TERMS))
+    spectra = measure_spectra(Jacobian(survey, survey.first_values(), _TERMS))
     noise = max(float(noise_sd(item.noise or Noise(), experiment.largest_rise)) for item in problem.maps)
     found, groups = {}, {}
     for field, spectrum in zip(survey.fields, spectra, strict=True):
@@ -80,7 +81,7 @@ def _last_frame(item: Map, end: float) -> Map:
 
 
 def _finest(
-    survey: MapProblem, field: Field, spectrum: Spectrum, noise: float, contrast: float
+    survey: MapProblem, field: MapBlock, spectrum: Spectrum, noise: float, contrast: float
 ) -> tuple[dict[str, Any], xr.Dataset]:
     """A feature is half a wave of a ripple. Its rms signal is set against the noise of the mean of its readings."""
     flux = survey.experiment.largest_rise / spectrum.responses[0]
@@ -99,7 +100,7 @@ def _finest(
     return found, table({"width": (widths, "m")}, variables | {"threshold": ("width", threshold, "K")})
 
 
-def _one_dimensional(survey: MapProblem, field: Field, virtual: bool) -> dict[str, Any]:
+def _one_dimensional(survey: MapProblem, field: MapBlock, virtual: bool) -> dict[str, Any]:
     """Where there is a steady truth the reduction is tried on exact readings; otherwise it is judged by rule."""
     experiment = survey.experiment
     truth, reason = experiment.unknowns[field.path].true, obstacle(experiment.problem)

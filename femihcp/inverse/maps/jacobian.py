@@ -1,0 +1,104 @@
+"""The change of every reading with every nodal value of the maps:  J = R S.
+
+S gives the temperatures at the nodes that are read, by a series of solves, and R is the `Reader`.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from femihcp.inverse.maps.covariance import Covariance
+from femihcp.inverse.maps.problem import MapProblem
+from femihcp.problem.arrays import Array
+from femihcp.problem.progress import task
+
+#: Columns are solved in batches of this many, which bounds the memory for whole fields of the mesh.
+_COLUMNS_AT_ONCE = 64
+
+
+class Jacobian:
+    """About these `values`, with `terms` solves for each product. `gains` is the net flux per unit of each value."""
+
+    def __init__(self, problem: MapProblem, values: Array, terms: int) -> None:
+        self.problem = problem
+        self.terms = terms
+        self._sensitivities = problem.sensitivities(values)
+        self.gains = self._sensitivities[problem.times[-1]].gains
+
+    def at_nodes(self, changes: Array, terms: int | None = None) -> Array:
+        """S changes: (values, k) → (nodes that are read, k)."""
+        fields = {time: part.apply(changes, terms or self.terms) for time, part in self._sensitivities.items()}
+        return self.problem.read_nodes(fields.__getitem__)
+
+    def from_nodes(self, loads: Array) -> Array:
+        """Sᵀ loads."""
+        problem = self.problem
+        total = np.zeros((problem.size, loads.shape[1]))
+        for time, sensitivity in self._sensitivities.items():
+            whole = np.zeros((problem.model.space.size, loads.shape[1]))
+            for view, nodes, part in zip(problem.views, problem.reader.nodes, problem.reader.parts, strict=True):
+                if view.time == time:
+                    whole[nodes] += loads[part]
+            total += sensitivity.transpose(whole, self.terms)
+        return total
+
+    def apply(self, changes: Array, terms: int | None = None) -> Array:
+        """(values, k) → (readings, k)."""
+        return self.problem.reader.apply(self.at_nodes(changes, terms))
+
+    def transpose(self, readings: Array) -> Array:
+        """(readings, k) → (values, k)."""
+        return self.from_nodes(self.problem.reader.transpose(readings))
+
+    @cached_property
+    def responses(self) -> Array:
+        """S whole, for the dense solver."""
+        batches = _batches(np.eye(self.problem.size))
+        columns = []
+        with task("sensitivities", len(batches)) as advance:
+            for batch in batches:
+                columns.append(self.at_nodes(batch))
+                advance()
+        return np.hstack(columns)
+
+
+class WeightedJacobian:
+    """J with the readings' covariance C: the `LinearModel` of conjugate gradients, or the dense solver's terms."""
+
+    def __init__(self, jacobian: Jacobian, covariance: Covariance) -> None:
+        self.jacobian = jacobian
+        self.covariance = covariance
+        self._reader = jacobian.problem.reader
+
+    @cached_property
+    def _information(self) -> Callable[[Array], Array]:
+        """The product with Rᵀ C⁻¹ R."""
+        reader = self._reader
+        covariance = self.covariance
+        if reader.matrix is not None:
+            return covariance.on_nodes(reader.matrix)
+        return lambda columns: reader.transpose(covariance.solve(reader.apply(columns)))
+
+    def normal(self, changes: Array) -> Array:
+        return self.jacobian.from_nodes(self._information(self.jacobian.at_nodes(changes)))
+
+    def gradient(self, readings: Array) -> Array:
+        return self.jacobian.transpose(self.covariance.solve(readings))
+
+    def noise(self, random: np.random.Generator, count: int) -> Array:
+        return self.covariance.sample(random, count)
+
+    @cached_property
+    def dense_normal(self) -> Array:
+        """Jᵀ C⁻¹ J."""
+        responses = self.jacobian.responses
+        return responses.T @ np.hstack([self._information(batch) for batch in _batches(responses)])
+
+    def dense_gradient(self, readings: Array) -> Array:
+        """Jᵀ C⁻¹ readings (readings,)."""
+        return self._reader.transpose(self.covariance.solve(readings[:, None]))[:, 0] @ self.jacobian.responses
+
+
+def _batches(columns: Array) -> list[Array]:
+    return np.array_split(columns, 1 + columns.shape[1] // _COLUMNS_AT_ONCE, axis=1)
