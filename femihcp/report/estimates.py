@@ -17,6 +17,9 @@ Groups = Mapping[str, xr.Dataset]
 
 _ESTIMATED = ("flux", "h", "fluid_temperature")
 _DERIVED = ("stanton", "nusselt", "flux_ratio")
+_RESULTS = ("boundaries/", "surfaces/", "profiles/")
+#: So many values of a movie stand for all.
+_SAMPLED = 2_000_000
 
 
 def named(groups: Groups, kind: str) -> Iterator[tuple[str, xr.Dataset]]:
@@ -60,6 +63,8 @@ def _stated(case: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def page(summary: Summary, groups: Groups) -> Page:
     display = Display(summary)
+    if summary.get("verdict") != "sound":
+        groups = {group: _drawable(data) if group.startswith(_RESULTS) else data for group, data in groups.items()}
     sections = [picture_section(summary, groups), _body(summary, groups, display), _classical(groups, display)]
     sections += [_fit(summary, groups, display), _convergence(summary), _budget(summary, groups, display)]
     note = "± is one standard deviation; bands in the figures hold 95%." if summary["kind"] == "estimate" else ""
@@ -67,6 +72,12 @@ def page(summary: Summary, groups: Groups) -> Page:
     if summary["kind"] == "estimate":
         answers += findings.noises(summary)
     return framed(summary, answers or findings.work(summary), sections, note)
+
+
+def _drawable(data: xr.Dataset) -> xr.Dataset:
+    """Without the fields that are infinite in places or hold no number, as a computation that broke down leaves."""
+    samples = {name: field.values[:: 1 + field.size // _SAMPLED] for name, field in data.items() if field.dims}
+    return data.drop_vars([name for name, part in samples.items() if np.isinf(part).any() or np.isnan(part).all()])
 
 
 def is_curve(data: xr.Dataset, key: str) -> bool:

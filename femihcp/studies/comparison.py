@@ -64,4 +64,7 @@ def compare(problem: Problem) -> Outcome:
     warnings = [text if len(who) == len(names) else prefixed(f"{', '.join(who)}: ", text) for text, who in said.items()]
     converged = len(methods) == len(names) and all(found["converged"] for found in methods.values())
     summary = {**heading(problem, "comparison"), "converged": converged, "methods": methods, "warnings": warnings}
-    return Outcome(plain(with_verdict(summary | provenance(problem))), groups)
+    summary = with_verdict(summary | provenance(problem))
+    if summary["remedy"] and (sound := [name for name, found in methods.items() if found["verdict"] == "sound"]):
+        summary["remedy"] = f"Use a method whose result is sound: {', '.join(sound)}."
+    return Outcome(plain(summary), groups)

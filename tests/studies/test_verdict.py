@@ -209,3 +209,19 @@ def test_a_fixed_pattern_that_the_baseline_shows_is_no_misfit():
     result = f.estimate(problem(block(0.01, 0.008, thickness=5e-3), film, front=law, settings={"start": 0.0}))
     assert (result.verdict, result.summary["residual"] < 0.015) == ("sound", True)
     assert "fixed pattern" in result.summary["readings"]["maps/0"]["noise_found"]
+
+
+def test_a_method_whose_band_is_no_number_still_gets_a_report_and_another_is_recommended(monkeypatch, tmp_path):
+    def run(experiment, method, working=choice.run):
+        solution = working(experiment, f.Tikhonov())
+        if method.name == "kalman":
+            object.__setattr__(solution.sd[PATH], "values", np.full(len(TIMES), np.nan))
+        return solution
+
+    monkeypatch.setattr(choice, "run", run)
+    monkeypatch.setattr(choice, "applicable", lambda problem: ["tikhonov", "kalman"])
+    given = logged(0.02 * normals(401))
+    f.estimate(given, f.Kalman()).save(tmp_path)
+    assert "so it has no band" in (tmp_path / "report.html").read_text()
+    compared = f.compare(given)
+    assert (compared.verdict, compared.summary["remedy"].endswith("sound: tikhonov.")) == ("doubtful", True)
