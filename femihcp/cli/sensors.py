@@ -50,7 +50,7 @@ def reduce(
     records: Annotated[list[Path], typer.Argument(help="Data files, each with a time and temperatures.")],
     flux: Annotated[bool, typer.Option("--flux", help="Find a steady flux, and not h.")] = False,
     fluid_temperature: Annotated[str | None, typer.Option(help='As "150 degC"; by default it is found too.')] = None,
-    initial_temperature: Annotated[str | None, typer.Option(help="By default the mean up to the start.")] = None,
+    initial_temperature: Annotated[str | None, typer.Option(help="By default found from the record.")] = None,
     start: Annotated[str | None, typer.Option(help='When heating begins, as "0.5 s"; else the first reading.')] = None,
     time: Annotated[str | None, typer.Option(help="The time column, if the file does not mark one.")] = None,
     column: Annotated[list[str] | None, typer.Option(help="A column to reduce; by default all. Repeatable.")] = None,
@@ -80,9 +80,10 @@ def reduce(
         if not found:
             raise refuse("hold no column but the time", "Check them with femihcp inspect.", key="RECORDS")
         reading.write_reductions(out, found)
-    display, rows = Display({}), [["record", *found[0][2].values]]
+    display, rows = Display({}), [["record", "verdict", *found[0][2].values]]
     for path, name, item in found[:_SHOWN]:
-        rows.append([f"{path}: {name}", *(display.text(item.values[key], UNITS[key], item.sd[key]) for key in item.sd)])
+        texts = (display.text(item.values[key], UNITS[key], item.sd[key]) for key in item.sd)
+        rows.append([f"{path}: {name}", item.verdict, *texts])
     show_table(rows)
     show_warnings(f"{path}: {name}: {text}" for path, name, item in found for text in item.warnings)
     say(f"{len(found):,} record(s) are in {out / reading.TABLE}")

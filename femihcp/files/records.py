@@ -12,7 +12,8 @@ from femihcp.files.quantities import read_setting
 from femihcp.files.results import write_rows
 from femihcp.problem.errors import InputError, refuse
 from femihcp.problem.kinds import Kind
-from femihcp.studies.calibration.gauge import UNITS, Gauge, Reduction, Sought
+from femihcp.studies.calibration.gauge import UNITS, Gauge, Reduction
+from femihcp.studies.calibration.record_fit import Sought
 
 TABLE = "reduced.csv"
 
@@ -66,9 +67,9 @@ def write_reductions(folder: Path, found: Sequence[tuple[Path, str, Reduction]])
     """One row for each record, in SI."""
     names = list(found[0][2].values)
     heading = [f"{name}{suffix} [{UNITS[name]}]" for name in names for suffix in ("", "_sd")]
-    rows: list[list[object]] = [["file", "column", *heading, "residual [K]", "warnings"]]
+    rows: list[list[object]] = [["file", "column", *heading, "residual [K]", "warnings", "verdict", "noise"]]
     for path, column, item in found:
         numbers = [part[name] for name in names for part in (item.values, item.sd)]
-        rows.append([str(path), column, *numbers, item.residual, " ".join(item.warnings)])
+        rows.append([str(path), column, *numbers, item.residual, " ".join(item.warnings), item.verdict, item.noise])
     with staged(folder, keep=True) as staging:
         write_rows(staging / TABLE, rows)

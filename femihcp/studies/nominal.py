@@ -1,21 +1,25 @@
 """What design and calibration must settle first: the values, the heated face and the noise to work with."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.instruments.characterisation import WIDE_OFFSET
+from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.observations import Observation
+from femihcp.inverse.experiment import boundary_and_key
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import terms
 from femihcp.problem.errors import Fault, raise_if_any, refuse, suggest
 from femihcp.problem.frames import boundary_names
 from femihcp.problem.limits import MOST_SAMPLES
-from femihcp.problem.measurements import Noise
 from femihcp.problem.paths import unknowns
-from femihcp.problem.problem import Problem, measurements_of, with_measurements
+from femihcp.problem.problem import Problem
 from femihcp.problem.quantities import Quantity
 
-_ASSUMED = Noise(0.1)
+#: In kelvin: about the noise of a thermocouple on an ordinary logger.
+_ASSUMED = 0.1
 
 
 def stated_values(problem: Problem, paths: list[str]) -> dict[str, Quantity]:
@@ -42,16 +46,27 @@ def heated_boundary(problem: Problem, chosen: str | None, key: str) -> str:
     return found[0]
 
 
-def with_noise(problem: Problem) -> tuple[Problem, list[str]]:
-    """Every sensor and map with a noise: its own, that of its readings, or an assumed one with a warning."""
-    filled, warnings = measurements_of(problem), []
-    for item in Experiment(problem).observations:
-        if item.source.noise is None:
-            measured = Noise(item.noise.absolute) if item.source.readings is not None and item.noise.absolute else None
-            filled[item.path] = replace(filled[item.path], noise=measured or _ASSUMED)
-            if measured is None:
-                warnings.append(f"No noise is stated for {item.label}, so {_ASSUMED.absolute} K is assumed. Add noise.")
-    return with_measurements(problem, filled.values()), warnings
+def noises_of(observations: Sequence[Observation]) -> tuple[dict[str, NoiseModel], list[str]]:
+    """By path, the noise of every sensor and map: as its readings show it, as stated, or assumed with a warning."""
+    noises, warnings = {}, []
+    for item in observations:
+        noise = item.noise
+        if item.source.noise is None and not noise.absolute:
+            noise = replace(noise, white=_ASSUMED)
+            warnings.append(f"No noise is stated for {item.label}, so {_ASSUMED} K is assumed. Add noise.")
+        if item.source.tare and not noise.tared:
+            noise = replace(noise, offset=WIDE_OFFSET * noise.absolute, tared=True)
+        # A shift of the offsets was an event in one record, and is no property of the instrument.
+        noises[item.path] = replace(noise, jumps=())
+    return noises, warnings
+
+
+def after_baseline(item: Observation, noise: NoiseModel) -> NoiseModel:
+    """The noise of the heated readings by themselves: the baseline leaves an unknown offset this uncertain."""
+    if not (noise.tared or noise.offset):
+        return noise
+    left = noise.sd_of_mean(item.record_times[: max(item.quiet, 1)])
+    return replace(noise, offset=left if noise.tared else min(left, noise.offset), tared=False)
 
 
 def continued(elapsed: Array, duration: float, key: str) -> Array:

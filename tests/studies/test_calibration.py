@@ -202,3 +202,33 @@ def test_a_foreign_gauge_file_is_kept(tmp_path: Path) -> None:
 def test_wrong_settings_are_named(settings: dict, words: str) -> None:
     with pytest.raises(InputError, match=words):
         calibrate(gauge(**settings))
+
+
+def test_the_sd_of_a_property_table_is_kept() -> None:
+    path = "materials.host.conductivity"
+    table = femihcp.Table([250.0, 450.0], [0.45, 0.45], sd=0.01)
+    budget = calibrate(substitute(gauge(biot=(1e-4,)), {path: table})).summary["error_budget"]
+    assert budget["inputs"][path]["error"] == pytest.approx(0.0045)
+
+
+def test_the_budgets_noise_is_that_of_a_tared_fit() -> None:
+    problem = gauge(property_error=0.0, glue_error=0.0)
+    sensor = replace(problem.sensors[0], times=np.arange(-5, 401) / 200, tare=True)
+    plain, tared = problem, replace(problem, sensors=(sensor,), start=0.0)
+    noises = [calibrate(case).summary["error_budget"]["errors"]["h"]["noise"] for case in (plain, tared)]
+    assert noises[1] == pytest.approx(femihcp.estimate(tared).parameters[H].sd / 500, rel=0.03)
+    assert noises[1] > 1.5 * noises[0]
+
+
+def test_an_instruments_errors_enter_the_budget_and_its_lag_the_gauge() -> None:
+    problem = gauge(law=Boundary(Unknown(true=5e4)), biot=(1e-4,), property_error=0.0, glue_error=0.0)
+    keys = {"scale": femihcp.Uncertain(1.0, 1e-3), "time_offset": 0.5, "time_constant": 0.2}
+    problem = replace(problem, sensors=(replace(problem.sensors[0], noise=Noise(), **keys),), start=0.5)
+    result = calibrate(problem)
+    readings = with_readings(problem).sensors[0].readings
+    found = result.gauge.reduce(problem.sensors[0].times, readings, find="flux")
+    assert found.values["flux"] == pytest.approx(5e4, rel=2e-3)
+    # The scale acts on the reading in kelvin, of which the initial 300 K are the larger part.
+    rise = readings[1:] - 300
+    expected = -1e-3 * (rise @ readings[1:]) / (rise @ rise)
+    assert result.summary["error_budget"]["errors"]["flux"]["sensors.0.scale"] == pytest.approx(expected, rel=0.01)

@@ -118,7 +118,32 @@ def test_real_readings_give_the_values_and_the_noise() -> None:
     summary = design(substitute(measured, {H: Unknown(), FLUID: Unknown()})).summary
     assert summary["values_from"] == "the readings"
     assert summary["expected"][H]["value"] == pytest.approx(20, abs=4 * summary["expected"][H]["sd"])
+    stated = design(plate(20.0, 50.0, 0.0)).summary["expected"][H]["sd"]
+    assert summary["expected"][H]["sd"] == pytest.approx(stated, rel=0.25)
     assert not any("assumed" in text for text in summary["warnings"])
+
+
+def test_expected_deviations_allow_for_a_tare_and_a_lag() -> None:
+    """The curves over duration come from their own solutions, and must meet the fit's at the record's length."""
+    plain = plate(20.0, 50.0, 0.0)
+    sensor = replace(plain.sensors[0], times=np.arange(-3, 101) / 2, tare=True, time_constant=2.0)
+    problem = replace(plain, sensors=(sensor,), start=0.0)
+    result = design(problem)
+    expected = result.summary["expected"][H]
+    assert expected["sd"] == pytest.approx(femihcp.estimate(problem).parameters[H].sd, rel=0.05)
+    assert expected["sd"] > 1.3 * design(plain).summary["expected"][H]["sd"]
+    curve = result.to_xarray()["duration"]["same_rate"].sel(duration=50.0, unknown=H)
+    assert float(curve) == pytest.approx(expected["relative"], rel=0.02)
+
+
+def test_the_colour_of_real_readings_enters_the_expected_deviations() -> None:
+    virtual = plate(20.0, 50.0, 0.0)
+    sensor = replace(virtual.sensors[0], times=np.arange(-200, 1001) / 20)
+    exact = with_readings(replace(virtual, sensors=(replace(sensor, noise=None),), start=0.0))
+    errors = np.convolve(np.random.default_rng(0).normal(0, 0.5, 1209), np.ones(9) / 9, "valid")
+    filtered = replace(exact.sensors[0], readings=exact.sensors[0].readings + errors)
+    found, white = (design(replace(exact, sensors=(part,))).summary["expected"][H]["sd"] for part in (filtered, sensor))
+    assert 0.8 * white < found < 1.6 * white
 
 
 def test_an_unknown_property_of_a_two_dimensional_body() -> None:

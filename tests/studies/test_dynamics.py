@@ -118,3 +118,12 @@ def test_a_sensor_that_no_heat_reaches_has_no_response() -> None:
 def test_wrong_settings_are_named(settings: Design, key: str) -> None:
     with pytest.raises(InputError, match=f"design.{key}"):
         design(replace(wall(WALL, DEPTHS, 0.5, Boundary(flux=1e4)), design=settings))
+
+
+def test_a_sensors_own_lag_is_in_its_response() -> None:
+    problem = wall(WALL, {"face": 0.0}, 1.0, Boundary(1e4))
+    result = design(replace(problem, sensors=(replace(problem.sensors[0], time_constant=0.02),)))
+    data = result.to_xarray()["frequency/face"]
+    frequencies = data["frequency"].values
+    expected = exact(frequencies, 0.0) / (1 + 2j * np.pi * frequencies * 0.02)
+    assert data["amplitude"].values == pytest.approx(np.abs(expected), rel=3e-3)

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import pytest
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import lfilter
 from scipy.special import erfcx
 from typer.testing import CliRunner
 
@@ -58,12 +60,49 @@ def test_standard_deviations_match_the_scatter(options: dict[str, float]) -> Non
     assert not any(item.warnings for item in found)
 
 
+@pytest.mark.parametrize("kind", ["averaged", "wandering"])
+def test_the_band_covers_in_coloured_noise(kind: str) -> None:
+    """Of 30 honest bands, more than four miss in one trial of 60. A logger averages the signal too."""
+    gauge, times = load_gauge(SAMPLE), np.arange(-30, 301) / 150
+    white, other = 0.2 * np.random.default_rng(0).standard_normal((2, 30, len(times)))
+    records = uniform_filter1d(heated(800, times) + white, 5)
+    if kind == "wandering":
+        records = heated(800, times) + white + lfilter([0.6], [1, -0.9], other)
+    found = [gauge.reduce(times, record) for record in records]
+    errors, sds = np.array([(item.values["h"] - 800, item.sd["h"]) for item in found]).T
+    assert np.sum(np.abs(errors) < 1.96 * sds) >= 26
+    assert np.median(sds) < 1.7 * np.sqrt(np.mean(errors**2))
+    assert sum(item.verdict != "sound" for item in found) <= 1
+    assert not any(item.noise.endswith("white") for item in found)
+
+
+def test_a_baseline_that_is_not_at_the_given_temperature_is_an_offset() -> None:
+    gauge, times = load_gauge(SAMPLE), np.arange(-10, 101) / 50
+    record = heated(800, times) + 0.05 * np.random.default_rng(0).standard_normal(len(times))
+    found = gauge.reduce(times, record + 1.0, initial_temperature=300.0, fluid_temperature=400.0)
+    assert abs(found.values["h"] - 800) < 3 * found.sd["h"] < 4
+    assert (found.verdict, "offset" in found.warnings[0]) == ("sound", True)
+    assert gauge.reduce(times, record + 10.0, initial_temperature=300.0).verdict == "doubtful"
+
+
+def test_a_record_of_five_readings_has_a_band() -> None:
+    times = np.linspace(0, 2, 6)
+    records = heated(800, times) + 0.1 * np.random.default_rng(0).standard_normal((100, 6))
+    found = [load_gauge(SAMPLE).reduce(times, record, fluid_temperature=400.0) for record in records]
+    errors, sds = np.array([(item.values["h"] - 800, item.sd["h"]) for item in found]).T
+    assert np.mean(np.abs(errors) < 1.96 * sds) > 0.9
+    assert np.median(sds) < 1.7 * np.std(errors)
+
+
 def test_doubtful_records_are_warned_of() -> None:
     gauge, noise = load_gauge(SAMPLE), 0.3 * np.random.default_rng(0).standard_normal(len(TIMES))
     assert "does not fit" in gauge.reduce(TIMES, heated(800, TIMES - 0.3) + noise).warnings[-1]
     assert "left out" in gauge.reduce(2 * TIMES, heated(800, 2 * TIMES)).warnings[0]
     assert "told apart" in gauge.reduce(TIMES, heated(60) + noise, initial_temperature=300).warnings[0]
     assert "end of the gauge's range" in gauge.reduce(TIMES, heated(1e6)).warnings[0]
+    verdicts = [gauge.reduce(TIMES, heated(*pair) + noise).verdict for pair in ((800,), (800, TIMES - 0.015))]
+    verdicts.append(gauge.reduce(TIMES, heated(1e6)).verdict)
+    assert verdicts == ["sound", "doubtful", "failed"]
 
 
 @pytest.mark.parametrize(

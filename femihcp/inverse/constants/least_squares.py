@@ -1,130 +1,225 @@
-"""Any constants, by weighted nonlinear least squares."""
+"""Any constants, by Gauss-Newton steps on the dense solver.
+
+A step that does harm is shortened along the path of damped steps, (H + λ diag H)⁻¹ gradient, and not along a straight
+line. That first gives up the directions that the readings hardly fix, in which the linear model is worst.
+"""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
 
-from femihcp.inverse.constants.problem import ConstantProblem, Constants, finish, rms
+from femihcp.inverse.constants.fitting import Minimum, solved
+from femihcp.inverse.constants.problem import ConstantProblem, Constants, rms
 from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.gauss_newton import Step, gauss_newton, require_possible
 from femihcp.inverse.planning import plan
 from femihcp.inverse.solution import Solution
+from femihcp.inverse.solvers.dense import DenseSolver
+from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.problem import checkpoints
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.errors import ComputationError
 from femihcp.problem.methods import LeastSquares
 from femihcp.problem.progress import task
-from femihcp.problem.quantities import number
 from femihcp.problem.shape_rules import dimension_faults
 
 #: Unknowns without a guess are first tried at these multiples of their typical value.
-_SCAN = (0.001, 0.01, 0.1, 0.3, 1, 3, 10, 100, 1000)
+_SCAN = (0.001, 0.01, 0.1, 0.3, 3, 10, 100, 1000)
+#: The last step is under this share of a standard deviation, or of this share of each constant's scale.
+_SMALL_STEP, _NO_STEP = 0.1, 1e-6
+#: The longest step in a logarithm, and the factor by which a step may be longer than the one before.
+_REACH, _GROWTH = 2.0, 3.0
+#: The dampings λ, up to a step of nothing. Central differences are good to about 1e-6, so H is to the square of that,
+#: and the least λ keeps a step out of the directions that only their error seems to fix.
+_DAMPINGS = np.geomspace(1e-11, 1e10, 210)
+_LOAD_UNITS = ("W/m2", "W/m3", "K")
+#: The mesh is sized for the values found at most so many times.
+_RESIZINGS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """`values` are in the order of the paths. `whitened` are the residuals, and `residual` is their rms in kelvin.
+
+    `extremes` are the body's lowest and highest temperatures.
+    """
+
+    values: Array
+    whitened: Array
+    residual: float
+    extremes: Array
+
+
+class _ConstantsModel:
+    """The model for `gauss_newton`. `loads` index the constants that only drive the body, or shift its readings."""
+
+    slack = 0.0
+
+    def __init__(self, fit: ConstantProblem) -> None:
+        self.fit = fit
+        self.blocks = list(fit.blocks.values())
+        kinds = [block.kind for block in self.blocks]
+        self.loads = [index for index, kind in enumerate(kinds) if not kind.typical and kind.unit in _LOAD_UNITS]
+        self._length = math.inf
+        self._sizes = np.zeros(len(kinds))
+        self._latest: _Point | None = None
+
+    def named(self, values: Array) -> dict[str, float]:
+        return dict(zip(self.fit.paths, values.tolist(), strict=True))
+
+    def point(self, values: Array) -> _Point:
+        """Whatever temperatures the values give: a guess may be far out."""
+        fit = self.fit
+        if self._latest is not None and np.array_equal(self._latest.values, values):
+            return self._latest
+        if fault := next(iter(dimension_faults(fit.experiment.known(self.named(values)).body)), None):
+            raise ComputationError(f"the sizes would make no body ({fault.key}: {fault.rule}).")
+        predicted, extremes = fit.predict_with_extremes(self.named(values))
+        residuals = fit.measured - predicted
+        self._latest = _Point(values, fit.whiten(residuals), rms(residuals[fit.heated]), extremes)
+        return self._latest
+
+    def evaluate(self, values: Array) -> _Point:
+        point = self.point(values)
+        require_possible(point.extremes)
+        return point
+
+    def objective(self, iterate: _Point) -> float:
+        return float(iterate.whitened @ iterate.whitened)
+
+    def step(self, iterate: _Point, iteration: int) -> Step[_Point]:
+        fit, values = self.fit, self.named(iterate.values)
+        jacobian = fit.jacobian(values) * fit.scales(values)
+        whitened = fit.whiten(jacobian)
+        solver, free = self._free_solver(iterate, whitened)
+        full = np.zeros(len(free))
+        if free.any():
+            full[free] = solver.posterior(Smoothing.even(_DAMPINGS[0] * np.diag(solver.normal))).mean()
+        # Where the residuals are larger than the weights say, so is the standard deviation.
+        variance = max(1.0, self.objective(iterate) / max(len(whitened) - len(free), 1))
+        is_small = np.sum((whitened @ full) ** 2) < _SMALL_STEP**2 * variance
+        # A new mesh moves the readings by up to the model's own error, which hides any smaller gain.
+        is_lost = any(map(fit.is_meshed, fit.paths)) and rms((jacobian @ full)[fit.heated]) < fit.floor
+        if np.abs(full).max() < _NO_STEP:
+            return Step(iterate.values, True, iterate)
+        if is_small or is_lost:
+            return Step(self._moved(iterate.values, full.clip(-_REACH, _REACH)), True)
+        steps, lengths = self._damped(solver, free)
+        reach = min(_GROWTH * self._length, lengths[0])
+
+        def shortened(share: float) -> Array:
+            # The square reaches the far shorter steps that a curved valley needs.
+            chosen = min(int(np.sum(lengths > share**2 * reach)), len(lengths) - 1)
+            self._length = lengths[chosen]
+            return self._mended(self._moved(iterate.values, steps[chosen]), iterate)
+
+        return Step(self._moved(iterate.values, steps[0]), False, shortened=shortened)
+
+    def _moved(self, values: Array, steps: Array) -> Array:
+        return np.array([block.moved(*pair) for block, *pair in zip(self.blocks, values, steps, strict=True)])
+
+    def _mended(self, values: Array, current: _Point) -> Array:
+        """Where the values are no better than the current ones, their loads are fitted anew (variable projection).
+
+        The readings fix a product such as h (Te − T0) best, so a straight step soon leaves that curved valley.
+        """
+        try:
+            point = self.point(values)
+            if self.objective(point) > self.objective(current) and len(self.loads) < len(values):
+                return self.with_best_loads(point, self.loads).values
+        except ComputationError:
+            pass  # The line search meets the same error, and reports it.
+        return values
+
+    def with_best_loads(self, point: _Point, loads: list[int]) -> _Point:
+        """After one linear step in these loads, unless that gives an impossible temperature."""
+        if not loads:
+            return point
+        units = np.eye(len(self.blocks))[loads]
+        scales = self.fit.scales(self.named(point.values))
+        columns = [point.whitened - self.point(point.values + scales * unit).whitened for unit in units]
+        shares = np.linalg.lstsq(np.column_stack(columns), point.whitened)[0]
+        try:
+            return self.evaluate(self._moved(point.values, shares @ units))
+        except ComputationError:
+            return point
+
+    def _free_solver(self, iterate: _Point, whitened: Array) -> tuple[DenseSolver, Flags]:
+        """Without the constants that the gradient holds against a bound; and which the others are."""
+        gradient = iterate.whitened @ whitened
+        sides = np.array([block.side(value) for block, value in zip(self.blocks, iterate.values, strict=True)])
+        free = (sides * gradient <= 0) & whitened.any(axis=0)
+        blocks = [block for block, is_free in zip(self.blocks, free, strict=True) if is_free]
+        return DenseSolver.from_whitened(blocks, whitened[:, free], iterate.whitened), free
+
+    def _damped(self, solver: DenseSolver, free: Flags) -> tuple[Array, Array]:
+        """Ever shorter steps (steps, constants), from the longest within reach; and their lengths in diag H."""
+        # The largest diagonal so far (Moré) holds back a constant that runs to where the readings no longer feel it.
+        logarithmic = np.array([block.logarithmic for block in self.blocks])
+        sizes = np.maximum((self._sizes * logarithmic)[free], np.sqrt(np.diag(solver.normal)))
+        self._sizes[free] = sizes
+        strengths, directions = np.linalg.eigh(solver.normal / np.outer(sizes, sizes))
+        along = (solver.right / sizes) @ directions / (strengths.clip(0) + _DAMPINGS[:, None])
+        steps = np.zeros((len(_DAMPINGS), len(free)))
+        steps[:, free] = along @ directions.T / sizes
+        too_long = np.abs(steps * logarithmic).max(axis=1) > _REACH
+        steps = steps[min(np.flatnonzero(too_long).max(initial=-1) + 1, len(steps) - 1) :]
+        steps[:, logarithmic] = steps[:, logarithmic].clip(-_REACH, _REACH)
+        return steps, np.linalg.norm(steps[:, free] * sizes, axis=1)
 
 
 def least_squares(experiment: Experiment, method: LeastSquares) -> Solution:
     fit = ConstantProblem(experiment)
-    if experiment.earlier is not None:
-        values = {path: number(value) for path, value in experiment.earlier.values.items()}
-    elif kept := checkpoints.restore("constants"):
-        values = dict(zip(fit.paths, kept["values"].tolist(), strict=True))
-    else:
-        values = _first_values(fit)
-    history: list[float] = []
-    for attempt in range(3):
-        values, converged = _minimise(fit, values, method.max_iterations, history)
-        # The mesh was sized for the guesses, and relative noise was weighed by the readings.
-        sizing = experiment.sizing if experiment.earlier else plan(experiment.problem, experiment.known(values))
-        sizing = replace(sizing, resolution=experiment.sizing.resolution)
-        if attempt == 2 or (sizing == experiment.sizing and not fit.relative):
+    return solved(fit, lambda start: _minimum(fit, start or _opening(fit), method.max_iterations))
+
+
+def _minimum(fit: ConstantProblem, values: Constants, limit: int) -> Minimum:
+    """The mesh was sized for the guesses. If the answer needs another, the search goes on with that."""
+    experiment = fit.experiment
+    residuals: list[float] = []
+    for left in range(_RESIZINGS, -1, -1):
+        model = _ConstantsModel(fit)
+        start = model.point(np.array([values[path] for path in fit.paths]))
+        descent = gauss_newton(model, start, limit - len(residuals), "constants")
+        values = model.named(descent.iterate.values)
+        residuals += descent.residuals
+        if fit.is_tuned or not left or len(residuals) == limit:
+            break
+        sizing = replace(plan(experiment.problem, experiment.known(values)), resolution=experiment.sizing.resolution)
+        if sizing == experiment.sizing:
             break
         experiment.sizing = sizing
-        fit.reweigh(values)
-    return finish(fit, values, len(history), converged, history)
+    return Minimum(dict(values), descent.converged, len(residuals), residuals, descent.warnings)
 
 
-def _residuals(fit: ConstantProblem, values: Constants) -> Array:
-    """Infinite where the values make no body, or no solution."""
-    try:
-        if not any(dimension_faults(fit.experiment.known(values).body)):
-            return (fit.predict(values) - fit.measured) * fit.weights
-    except ComputationError:
-        pass
-    return np.full(len(fit.measured), np.inf)
-
-
-def _with_best_loads(fit: ConstantProblem, values: Constants, loads: list[str]) -> tuple[float, dict[str, float]]:
-    """The misfit after one linear step in the unknowns that only drive the body, such as a flux."""
-    values, residuals = dict(values), _residuals(fit, values)
-    if loads and np.isfinite(residuals).all():
-        steps = [fit.scale(path, values[path]) for path in loads]
-        columns = [
-            _residuals(fit, {**values, path: values[path] + step}) - residuals
-            for path, step in zip(loads, steps, strict=True)
-        ]
-        if np.isfinite(columns).all():
-            for path, step, share in zip(
-                loads, steps, np.linalg.lstsq(np.column_stack(columns), -residuals)[0], strict=True
-            ):
-                values[path] = float(np.clip(values[path] + share * step, fit.ranges[path].low, fit.ranges[path].high))
-            residuals = _residuals(fit, values)
-    return rms(residuals), values
-
-
-def _first_values(fit: ConstantProblem) -> dict[str, float]:
-    """The guesses; for an unknown without one, the best of a scan over six decades."""
+def _opening(fit: ConstantProblem) -> Constants:
+    """Where an interrupted run had got to; else the guesses, and for an unknown without one the best of a scan."""
+    if kept := checkpoints.restore("constants"):
+        return dict(zip(fit.paths, kept["values"].tolist(), strict=True))
     experiment = fit.experiment
-    free = [path for path, unknown in experiment.unknowns.items() if unknown.guess is None]
-    loads = [
-        path for path in free if not fit.ranges[path].kind.typical and fit.ranges[path].kind.unit not in ("m", "rad")
-    ]
-    best = _with_best_loads(fit, experiment.stand_ins, loads)
-    scanned = [path for path in free if fit.ranges[path].kind.typical]
+    model = _ConstantsModel(fit)
+    guesses = np.array([experiment.stand_ins[path] for path in fit.paths])
+    free = [index for index, path in enumerate(fit.paths) if experiment.unknowns[path].guess is None]
+    loads = [index for index in free if index in model.loads]
+    best = _tried(model, guesses, loads)
+    scanned = [index for index in free if model.blocks[index].kind.typical]
     with task("first guess", len(scanned) * len(_SCAN)) as advance:
-        for path in scanned:
-            bounds, start = fit.ranges[path], dict(best[1])
+        for index in scanned:
+            block, start = model.blocks[index], best[1]
             for factor in _SCAN:
-                if bounds.low < (value := factor * experiment.stand_ins[path]) < bounds.high and factor != 1:
-                    best = min(best, _with_best_loads(fit, {**start, path: value}, loads), key=lambda pair: pair[0])
+                values = start.copy()
+                values[index] = factor * guesses[index]
+                if block.low < values[index] < block.high:
+                    best = min(best, _tried(model, values, loads), key=lambda pair: pair[0])
                 advance()
-    if not math.isfinite(best[0]):
-        fit.predict(best[1])  # Fails again, this time with its reason.
-    return best[1]
+    return model.named(best[1])
 
 
-def _minimise(
-    fit: ConstantProblem, start: Constants, limit: int, history: list[float]
-) -> tuple[dict[str, float], bool]:
-    """Quantities that must be positive are searched in their logarithm."""
-    paths, ranges = fit.paths, [fit.ranges[path] for path in fit.paths]
-    logarithmic = np.array([bounds.kind.low == 0 and not bounds.kind.closed for bounds in ranges])
-    origin = np.array([start[path] for path in paths])
-    scales = np.array([fit.scale(path, start[path]) for path in paths])
-
-    def to_values(point: Array) -> dict[str, float]:
-        found = np.where(logarithmic, origin * np.exp(np.clip(point - 1, -200, 200)), origin + scales * (point - 1))
-        return dict(zip(paths, found.tolist(), strict=True))
-
-    def to_point(values: Array) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return 1 + np.where(logarithmic, np.log(values / origin).clip(-25, 25), (values - origin) / scales)
-
-    latest: dict[bytes, Array] = {}
-
-    def residuals(point: Array) -> Array:
-        latest.clear()
-        return latest.setdefault(point.tobytes(), _residuals(fit, to_values(point)))
-
-    def jacobian(point: Array) -> Array:
-        values = to_values(point)
-        history.append(rms(latest.get(point.tobytes(), np.zeros(1)) / fit.weights))
-        checkpoints.keep("constants", values=list(values.values()))
-        advance()
-        return fit.jacobian(values) * fit.weights[:, None] * np.where(logarithmic, list(values.values()), scales)
-
-    limits = [to_point(np.array([getattr(bounds, end) for bounds in ranges])) for end in ("low", "high")]
-    with task("least squares") as advance:
-        found = optimize.least_squares(
-            residuals, np.ones(len(paths)), jacobian, limits, ftol=1e-9, xtol=1e-6, gtol=None, max_nfev=limit + 1
-        )
-    return to_values(found.x), bool(found.status > 0)
+def _tried(model: _ConstantsModel, values: Array, loads: list[int]) -> tuple[float, Array]:
+    """The objective with the best `loads`, and the values. It is infinite where they make no body, or no solution."""
+    try:
+        point = model.with_best_loads(model.point(values), loads)
+    except ComputationError:
+        return math.inf, values
+    return model.objective(point), point.values

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from femihcp.inverse.constants.problem import ConstantProblem, finish, rms
+from femihcp.inverse.constants.fitting import Minimum, solved
+from femihcp.inverse.constants.problem import ConstantProblem, Constants, rms
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.solution import Solution
 from femihcp.problem.errors import ComputationError
@@ -12,21 +13,24 @@ _PROBE = 1e5
 
 
 def closed_form(experiment: Experiment, method: ClosedForm) -> Solution:
-    """With θ the response to a unit flux, q = Σ ΔT θ / Σ θ².
+    """With θ the response to a unit flux, q = Σ ΔT θ / Σ θ², where both are whitened by the noise model.
 
     The published q = Σ ΔT² / Σ ΔT θ regresses on the noisy ΔT, and so grows with the noise.
     """
     fit = ConstantProblem(experiment)
-    (path,) = fit.paths
+    ((path, block),) = fit.blocks.items()
     unheated = fit.predict({path: 0.0})
-    response, rise = (fit.predict({path: _PROBE}) - unheated) / _PROBE, fit.measured - unheated
+    response = (fit.predict({path: _PROBE}) - unheated) / _PROBE
+    rise = fit.measured - unheated
     if not response.any():
         raise ComputationError(
             "no heat reaches the sensors during the record. Check their places, and the unit of time."
         )
-    for _ in range(3 if fit.relative else 1):
-        against = fit.weights**2 * (rise if method.published else response)
-        flux = float(np.clip(against @ rise / (against @ response or 1.0), fit.ranges[path].low, fit.ranges[path].high))
-        if fit.relative:
-            fit.reweigh({path: flux})
-    return finish(fit, {path: flux}, 0, True, [rms(rise - flux * response)])
+
+    def search(start: Constants | None) -> Minimum:
+        against = fit.whiten(rise * fit.heated if method.published else response)
+        best = against @ fit.whiten(rise) / (against @ fit.whiten(response) or 1.0)
+        flux = float(np.clip(best, block.low, block.high))
+        return Minimum({path: flux}, True, 0, [rms((rise - flux * response)[fit.heated])])
+
+    return solved(fit, search)

@@ -8,22 +8,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femihcp.inverse.constants.problem import ConstantProblem, finish, rms
+from femihcp.inverse.constants.fitting import Minimum, solved
+from femihcp.inverse.constants.problem import ConstantProblem, Constants, rms
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.solution import Solution
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError
 from femihcp.problem.methods import Secant
 from femihcp.problem.progress import task
+from femihcp.problem.verdict import Failure
 
 _TOLERANCE = 2e-5
 #: The most by which one step may multiply or divide h.
 _REACH = 8.0
 _PROBE = 100.0
+#: The second trial is this share of a guess, or of an answer to nearly the same problem.
+_FAR, _NEAR = 0.5, 0.98
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Response:
     """At this h the readings are base + amplitude × shape, where the amplitude is h (Te − T0)."""
 
     h: float
@@ -31,7 +35,7 @@ class _Trial:
     shape: Array
 
 
-class _Search:
+class _SecantSearch:
     def __init__(self, fit: ConstantProblem, published: bool) -> None:
         self.fit, self.published = fit, published
         keys = {boundary_and_key(path)[1]: path for path in fit.paths}
@@ -44,49 +48,52 @@ class _Search:
     def values(self, h: float, amplitude: float) -> dict[str, float]:
         return {self.h_path: h} | ({self.fluid_path: self.reference + amplitude / h} if self.fluid_path else {})
 
-    def trial(self, h: float) -> _Trial:
+    def trial(self, h: float) -> _Response:
         if self.fluid_path is None:
             base = self.fit.predict({self.h_path: h})
-            return _Trial(h, base, np.zeros_like(base))
+            return _Response(h, base, np.zeros_like(base))
         base = self.fit.predict(self.values(h, 0.0)) if self._at_rest is None else self._at_rest
         # With no other load the body stays at T0, whatever h is, and one solution for each h is enough.
         if np.abs(base - self.reference).max() < 1e-9:
             self._at_rest = base
-        return _Trial(h, base, (self.fit.predict(self.values(h, _PROBE * h)) - base) / (_PROBE * h))
+        return _Response(h, base, (self.fit.predict(self.values(h, _PROBE * h)) - base) / (_PROBE * h))
 
-    def amplitude(self, trial: _Trial) -> float:
+    def amplitude(self, trial: _Response) -> float:
         rise = self.fit.measured - trial.base
-        against = self.fit.weights**2 * (rise if self.published else trial.shape)
-        return float(against @ rise / (against @ trial.shape)) if against @ trial.shape else 0.0
+        if self.fluid_path is None:
+            return 0.0
+        columns = [rise * self.fit.heated if self.published else trial.shape, rise, trial.shape]
+        against, rise, shape = self.fit.whiten(np.column_stack(columns)).T
+        return float(against @ rise / (against @ shape)) if against @ shape else 0.0
 
-    def residuals(self, trial: _Trial) -> Array:
+    def residuals(self, trial: _Response) -> Array:
         return self.fit.measured - trial.base - self.amplitude(trial) * trial.shape
 
-    def misfit(self, trial: _Trial) -> float:
+    def misfit(self, trial: _Response) -> float:
         scale = abs(self.amplitude(trial)) if self.published and self.fluid_path else 1.0
-        return rms(self.residuals(trial) * self.fit.weights) / (scale or 1.0)
+        return rms(self.fit.whiten(self.residuals(trial))) / (scale or 1.0)
 
-    def following(self, best: _Trial, other: _Trial) -> float:
+    def following(self, best: _Response, other: _Response) -> float:
         """The h that the line through two solutions asks for."""
         here, there = (trial.h / (1 + self._bend * trial.h) for trial in (best, other))
         wanted = here + (there - here) * self._share(best, other)
         return wanted / max(1 - self._bend * wanted, 1e-12)
 
-    def _share(self, best: _Trial, other: _Trial) -> float:
+    def _share(self, best: _Response, other: _Response) -> float:
         rise, amplitude = self.fit.measured - best.base, self.amplitude(best)
         slope = other.base - best.base + amplitude * (other.shape - best.shape)
         if self.fluid_path is None:
             return float(self._regress(rise, slope)[0])
         if self.published:
-            return float(self._regress(-amplitude * best.shape, slope, -rise)[0])
+            return float(self._regress(-amplitude * best.shape, slope, -rise * self.fit.heated)[0])
         scaled, fitted = self._regress(rise, slope, best.shape)
         # The amplitude cannot change sign on the way, however far the line is followed.
         return float(scaled / max(fitted / (amplitude or 1.0), 0.1))
 
     def _regress(self, target: Array, *columns: Array) -> Array:
-        design = np.column_stack(columns) * self.fit.weights[:, None]
+        design = self.fit.whiten(np.column_stack(columns))
         sizes = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-        return np.linalg.lstsq(design / sizes, target * self.fit.weights)[0] / sizes
+        return np.linalg.lstsq(design / sizes, self.fit.whiten(target))[0] / sizes
 
     def _natural_h(self) -> float:
         """The h at which the wall would go about halfway to the fluid's temperature within the record."""
@@ -102,18 +109,22 @@ class _Search:
 
 def secant(experiment: Experiment, method: Secant) -> Solution:
     fit = ConstantProblem(experiment)
-    search = _Search(fit, method.published)
-    natural, bounds = search.natural, fit.ranges[search.h_path]
-    low, high = max(bounds.low, 1e-4 * natural), min(bounds.high, 1e4 * natural)
-    earlier = experiment.earlier.values[search.h_path] if experiment.earlier else None
-    first = float(np.clip(earlier or experiment.unknowns[search.h_path].guess or natural / 2, low, high))  # type: ignore[arg-type]
-    second = first / 2 if first / 2 >= low else min(2 * first, high)
+    search = _SecantSearch(fit, method.published)
+    return solved(fit, lambda start: _minimum(search, start, method.max_iterations))
+
+
+def _minimum(search: _SecantSearch, start: Constants | None, limit: int) -> Minimum:
+    fit, natural = search.fit, search.natural
+    block = fit.blocks[search.h_path]
+    low, high = max(block.low, 1e-4 * natural), min(block.high, 1e4 * natural)
+    guess = start[search.h_path] if start else fit.experiment.unknowns[search.h_path].guess
+    first = float(np.clip(guess or natural / 2, low, high))
+    share = _NEAR if start else _FAR
+    second = share * first if share * first >= low else min(first / share, high)
     best, other = sorted((search.trial(first), search.trial(second)), key=search.misfit)
     history, converged = list[float](), False
     with task("secant search") as advance:
-        while not converged and len(history) < method.max_iterations:
-            if fit.relative:
-                fit.reweigh(search.values(best.h, search.amplitude(best)))
+        while not converged and len(history) < limit:
             h = float(np.clip(np.clip(search.following(best, other), best.h / _REACH, best.h * _REACH), low, high))
             # Two far-apart solutions give a poor slope, whose answer must be confirmed by a near one.
             if converged := abs(h / best.h - 1) < _TOLERANCE and abs(other.h / best.h - 1) < 0.05:
@@ -121,13 +132,11 @@ def secant(experiment: Experiment, method: Secant) -> Solution:
             if abs(h / best.h - 1) < _TOLERANCE or abs(h / other.h - 1) < _TOLERANCE:
                 h = best.h + 0.01 * (other.h - best.h)
             best, other = sorted((best, search.trial(h)), key=search.misfit)
-            history.append(rms(search.residuals(best)))
+            history.append(rms(search.residuals(best)[fit.heated]))
             advance()
-    runaway = best.h in (1e-4 * natural, 1e4 * natural)
     values = search.values(best.h, search.amplitude(best))
-    solution = finish(fit, values, len(history), converged and not runaway, history)
-    if runaway:
-        solution.warnings.append(
-            f"The search for h ran to {best.h:.3g} W/m2/K without a minimum: this record cannot fix h."
-        )
-    return solution
+    if best.h in (1e-4 * natural, 1e4 * natural):
+        reason = f"The search for h ran to {best.h:.3g} W/m2/K without a minimum: this record cannot fix h."
+        failure = Failure(reason, "Give the fluid temperature, or lengthen the record.")
+        return Minimum(values, False, len(history), history, [failure])
+    return Minimum(values, converged, len(history), history)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from femihcp.geometry.sizing import Sizing
+from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.planning import reference_temperature
 from femihcp.problem import bodies
@@ -14,7 +15,6 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.errors import ComputationError
 from femihcp.problem.formula import SPACE
-from femihcp.problem.measurements import Noise
 from femihcp.problem.paths import substitute, walk
 from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.quantities import Quantity, Uncertain, evaluate, number, variables_of
@@ -26,14 +26,17 @@ _PER_DECADE = 20
 
 @dataclass(frozen=True, eq=False)
 class Bench:
-    """`real` has one sensor and nothing unknown, and rests until its face is heated. `ideal` is its linear part."""
+    """`real` has one sensor and nothing unknown, and rests until its face is heated. `ideal` is its linear part.
+
+    `noise` is that of the heated readings, with the offset that a baseline leaves.
+    """
 
     real: Problem
     ideal: Problem
     boundary: str
     start: float
     initial: float
-    noise: Noise
+    noise: NoiseModel
     sizing: Sizing
 
     def law(self, h: Quantity, flux: Quantity, fluid: Quantity | None = None) -> dict[str, Quantity]:
@@ -73,14 +76,19 @@ def at_rest(problem: Problem) -> tuple[Problem, list[str]]:
 
 
 def linearised(real: Problem) -> tuple[Problem, list[str]]:
-    """With no radiation and all else as it is at the start, and the paths that had to change."""
+    """With no radiation and all else as it is at the start, and the paths that had to change.
+
+    The `sd` of a table or a polynomial, which is a share, stays with the value that takes its place.
+    """
     at_start = {**dict.fromkeys(SPACE, 0.0), "t": real.start or 0.0, "T": reference_temperature(real)}
     changes: dict[str, Quantity | None] = {}
     for path, _, quantity in walk(real):
         if path.endswith((".emissivity", ".surroundings")):
             changes[path] = None
         elif variables_of(quantity) & {"T", "t"}:
-            changes[path] = float(evaluate(quantity, at_start))
+            value = float(evaluate(quantity, at_start))
+            share = getattr(quantity, "sd", 0.0)
+            changes[path] = Uncertain(value, share * abs(value)) if share else value
     return substitute(real, changes), [path for path in changes if not path.endswith(".surroundings")]
 
 

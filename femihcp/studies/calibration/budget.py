@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femihcp.inverse.constants.problem import covariance_of
+from femihcp.inverse.constants.traces import Trace, covariance_of
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
-from femihcp.problem.measurements import noise_sd
 from femihcp.problem.paths import walk
 from femihcp.problem.problem import Problem
 from femihcp.problem.quantities import Uncertain, number, variables_of
@@ -15,7 +14,10 @@ from femihcp.problem.sensor_studies import Calibration
 from femihcp.studies.calibration.bench import Bench, resized
 
 _PROPERTIES = ("conductivity", "specific_heat", "volumetric_heat_capacity")
+_CORRECTIONS = (".scale", ".offset", ".time_offset")
 _STEP = 0.01
+#: This share of the rise keeps the weights finite where the noise is stated as zero.
+_FLOOR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +71,15 @@ def budget_of(bench: Bench, problem: Problem, settings: Calibration, heating: He
         answers, columns, gradients = ("h", "cold_wall_flux"), [by_h + rise], [[1], [1]]
         if not heating.fluid_known:
             answers, columns, gradients = (*answers, "fluid_temperature"), [by_h, rise], [[1, 0], [0, 1], [-1, 1]]
-    weights = 1 / np.hypot(noise_sd(bench.noise, rise), 1e-6 * np.abs(rise).max())
-    weighted = np.column_stack(columns) * weights[:, None]
+    trace = Trace(heating.elapsed, 0.0, rise, bench.noise, _FLOOR * float(np.abs(rise).max()))
+    weighted = trace.whiten(np.column_stack(columns))
     gains = np.array(gradients) @ covariance_of(weighted) @ weighted.T
     biases = []
     for path, (value, error, _) in doubtful_inputs(problem, settings).items():
-        other = bench.experiment(heating.elapsed, resized(problem, path, value + error))
-        biases.append(gains @ (weights * (bench.rise(other, law) - rise)))
+        if path.startswith("sensors.") and path.endswith(_CORRECTIONS):
+            # The record is still corrected with the nominal value.
+            other = bench.rise(experiment, law | {path: value + error})
+        else:
+            other = bench.rise(bench.experiment(heating.elapsed, resized(problem, path, value + error)), law)
+        biases.append(gains @ trace.whiten((other - rise)[:, None])[:, 0])
     return Budget(answers, np.linalg.norm(gains, axis=1), np.reshape(biases, (-1, len(answers))))

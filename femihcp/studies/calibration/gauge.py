@@ -4,37 +4,50 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, get_args
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
-from scipy import optimize
 from scipy.interpolate import CubicSpline
 
-from femihcp.instruments.scatter import noise_in_time
+from femihcp.instruments.noise import NoiseModel
+from femihcp.inverse.constants.residual_noise import alarming_misfit
+from femihcp.inverse.constants.traces import Trace
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse, suggest
-
-Sought: TypeAlias = Literal["flux", "h"]
+from femihcp.problem.verdict import Doubt, Failure, Verdict
+from femihcp.results.verdict import with_verdict
+from femihcp.studies.calibration.record_fit import Answer, RecordFit, Sought
 
 UNITS = {"flux": "W/m2", "h": "W/m2/K", "fluid_temperature": "K", "cold_wall_flux": "W/m2"}
-_SCANNED = 200
-#: A misfit below this share of the rise may be the model's own, and is no cause for alarm.
-_NEGLIGIBLE = 1.5e-3
+#: h is worth a warning when its standard deviation is the first share of its size. At the second its band holds zero.
+_UNCERTAIN, _UNDETERMINED = 0.1, 0.5
+#: An offset above this share of the rise is more likely a wrong input than a property of the instrument.
+_SUSPECT_OFFSET = 0.05
+_ALIKE = "h and the fluid temperature can hardly be told apart."
+_VAGUE = "The record hardly determines h: its standard deviation is over half of its size."
 
 
 @dataclass(frozen=True)
 class Reduction:
     """What one record gave, in SI, by name: flux; or h, cold_wall_flux and, unless it was given, fluid_temperature.
 
-    `sd` is from the record's noise alone, and `residual` is in kelvin rms.
+    `sd` is from the record alone: its noise, its baseline and any misfit. `residual` is in kelvin rms, and `noise` says
+    in words what was found.
     """
 
     values: dict[str, float]
     sd: dict[str, float]
     residual: float
     warnings: list[str]
+    noise: str = ""
+
+    @property
+    def verdict(self) -> Verdict:
+        """One of "sound", "doubtful" and "failed". The reasons are among the warnings."""
+        verdict: Verdict = with_verdict({"warnings": self.warnings, "converged": True})["verdict"]
+        return verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +75,13 @@ class Gauge:
         levelled = self.response * (1 + self.h / self.h_scale)
         return CubicSpline(np.log(self.times), chebyshev.chebfit(positions, levelled.T, len(self.h) - 1).T)
 
-    def _h_at(self, position: Any) -> Any:
+    def h_at(self, position: Any) -> Any:
         return self.h_scale * np.expm1((position + 1) / 2 * self._span)
 
-    def _terms(self, position: Any) -> Array:
+    def terms(self, position: Any) -> Array:
         """(terms, positions): what the coefficients multiply to give θ, at positions from −1 (h = 0) to 1."""
         polynomials = np.cos(np.arange(len(self.h))[:, None] * np.arccos(position))
-        return polynomials / (1 + self._h_at(position) / self.h_scale)
+        return polynomials / (1 + self.h_at(position) / self.h_scale)
 
     def reduce(
         self,
@@ -78,101 +91,79 @@ class Gauge:
         find: Sought = "h",
         fluid_temperature: float | None = None,
         initial_temperature: float | None = None,
+        noise: NoiseModel | None = None,
     ) -> Reduction:
         """Fit a steady flux, or a steady h with the fluid temperature unless that is given, to one record.
 
-        `times` are seconds since heating began and `temperatures` kelvin, NaN where missing. The initial temperature
-        is by default the mean of the readings up to time zero.
+        `times` are seconds since heating began and `temperatures` kelvin, NaN where missing. Unless it is given, the
+        initial temperature is an unknown too, which needs readings up to time zero. The `noise` is by default found
+        from the record.
         """
         _check_request(find, fluid_temperature, initial_temperature)
         elapsed, readings = _valid_record(times, temperatures)
-        quiet = readings[elapsed <= 0]
-        if initial_temperature is None and not quiet.size:
+        quiet = elapsed <= 0
+        if initial_temperature is None and not quiet.any():
             raise refuse("is needed, as no reading precedes the heating", "Give it.", key="initial_temperature")
-        initial = float(quiet.mean()) if initial_temperature is None else initial_temperature
-        used = (elapsed >= self.times[0] * (1 - 1e-9)) & (elapsed <= self.times[-1] * (1 + 1e-9))
+        initial = float(readings[quiet].mean()) if initial_temperature is None else initial_temperature
+        heated = (elapsed >= self.times[0] * (1 - 1e-9)) & (elapsed <= self.times[-1] * (1 + 1e-9))
         covered = f"the gauge's {self.times[0]:.3g} to {self.times[-1]:.3g} s"
-        if used.sum() < 4:
+        if heated.sum() < 4:
             raise refuse(f"fewer than four lie within {covered}", "Check the start and the unit.", key="times")
-        rise, excess = readings[used] - initial, None if fluid_temperature is None else fluid_temperature - initial
-        if not rise.any() or excess == 0:
+        excess = None if fluid_temperature is None else fluid_temperature - initial
+        if (readings[heated] == initial).all() or excess == 0:
             raise refuse("there is no heating to reduce", "Check the column and the temperatures.", key="temperatures")
-        basis = self._coefficients(np.log(elapsed[used]))
-        position = -1.0 if find == "flux" else self._search(basis, rise, excess)
-        baseline = len(quiet) if initial_temperature is None else math.inf
-        found = self._described(basis, rise, position, find, excess, initial, baseline)
-        if outside := int(((elapsed > 0) & ~used).sum()):
+        used = quiet | heated
+        basis = np.vstack([np.zeros((quiet.sum(), len(self.h))), self._coefficients(np.log(elapsed[heated]))])
+        fit = RecordFit(self, elapsed[used], readings[used] - initial, basis, find, excess, initial_temperature is None)
+        found = _described(fit, *fit.solved(noise), initial)
+        if outside := int((~used).sum()):
             found.warnings.append(f"{outside} readings lie outside {covered}, and are left out.")
-        if found.residual > max(_NEGLIGIBLE * np.abs(rise).max(), 2 * _roughness(elapsed[used], rise)):
-            found.warnings.append(
-                f"The gauge does not fit the record: the residuals are {found.residual:.3g} K rms, well above its "
-                "noise. Check the start time, and that the heating was steady."
-            )
         return found
 
-    def _search(self, basis: Array, rise: Array, excess: float | None) -> float:
-        """The position of the best h: a scan of the whole range, and Brent's search round its lowest point."""
-        # With the record projected on the series' few terms, a trial costs the same for any number of readings.
-        triangle = np.asarray(np.linalg.qr(np.column_stack([basis, rise]), mode="r"))
 
-        def misfit(position: Any) -> Array:
-            shapes, target = triangle[:, :-1] @ self._terms(position), triangle[:, -1:]
-            flux = (shapes * target).sum(0) / (shapes**2).sum(0) if excess is None else self._h_at(position) * excess
-            return ((flux * shapes - target) ** 2).sum(0)
-
-        scanned = np.linspace(-1, 1, _SCANNED)
-        best = int(misfit(scanned).argmin())
-        bounds = scanned[max(best - 1, 0)], scanned[min(best + 1, _SCANNED - 1)]
-        return float(optimize.minimize_scalar(lambda at: misfit(at)[0], bounds=bounds, options={"xatol": 1e-9}).x)
-
-    def _described(
-        self,
-        basis: Array,
-        rise: Array,
-        position: float,
-        find: Sought,
-        excess: float | None,
-        initial: float,
-        quiet: float,
-    ) -> Reduction:
-        """The values at a position, with deviations from the residuals and from a baseline of `quiet` readings."""
-        near = position + (1e-5 if position < 0 else -1e-5)
-        h, (shape, shifted) = float(self._h_at(position)), (basis @ self._terms(np.array([position, near]))).T
-        flux = float(shape @ rise / (shape @ shape)) if excess is None else h * excess
-        by_h = flux * (shifted - shape) / (self._h_at(near) - h)
-        # Each answer with its gradient in the fitted parameters, and its slope in the initial temperature.
-        answers: dict[str, tuple[float, list[float], float]]
-        if find == "flux":
-            columns, answers = [shape], {"flux": (flux, [1.0], 0.0)}
-        elif excess is not None:
-            columns, answers = [by_h + excess * shape], {"h": (h, [1.0], 0.0), "cold_wall_flux": (flux, [excess], -h)}
-        else:
-            columns, answers = [by_h, shape], {"h": (h, [1.0, 0.0], 0.0), "cold_wall_flux": (flux, [0.0, 1.0], 0.0)}
-            answers["fluid_temperature"] = initial + flux / h, [-flux / h**2, 1 / h], 1.0
-        sizes = np.linalg.norm(columns, axis=1)
-        gains = np.linalg.pinv(np.column_stack(columns) / sizes) / sizes[:, None]
-        residual = float(np.linalg.norm(rise - flux * shape)) / math.sqrt(len(rise) - len(columns))
-        by_initial = 1 - (0 if excess is None else h) * shape
-        sd = {}
-        for name, (_, gradient, direct) in answers.items():
-            weights = np.array(gradient) @ gains
-            sd[name] = residual * math.sqrt(weights @ weights + (direct - weights @ by_initial) ** 2 / quiet)
-        warnings = [] if find == "flux" else self._doubts(position, sd["h"] / h, excess is None)
-        return Reduction({name: part[0] for name, part in answers.items()}, sd, residual, warnings)
-
-    def _doubts(self, position: float, share: float, both: bool) -> list[str]:
-        if abs(position) > 1 - 1e-6:
-            return [
-                f"h stopped at an end of the gauge's range, 0 to {self.h[-1]:.3g} W/m2/K: this record cannot fix it."
-            ]
-        if share > 0.1 and both:
-            return ["h and the fluid temperature can hardly be told apart. Give the fluid temperature, or heat longer."]
-        return ["The record hardly determines h: its standard deviation is over half of its size."] * (share > 0.5)
+def _described(fit: RecordFit, answer: Answer, trace: Trace, initial: float) -> Reduction:
+    """The standard deviations follow from each value's gradient in (h, flux, the initial temperature)."""
+    h, flux = answer.h, answer.flux
+    found = {"flux": (flux, [0.0, 1.0, 0.0])}
+    if fit.find == "h":
+        found = {"h": (h, [1.0, 0.0, 0.0]), "cold_wall_flux": (flux, [0.0, 1.0, 0.0])}
+        if fit.excess is None:
+            found["fluid_temperature"] = initial + answer.level + flux / h, [-flux / h**2, 1 / h, 1.0]
+    covariance = fit.covariance(answer, trace)
+    sd = {name: math.sqrt(np.dot(gradient, covariance @ gradient)) for name, (_, gradient) in found.items()}
+    rise = float(np.abs(fit.rises).max())
+    warnings: list[str] = [] if fit.find == "flux" else _doubts(fit, answer, sd["h"] / h)
+    if trace.noise.tared:
+        warnings.append(_offset_warning(float(fit.rises[~trace.heated].mean()), rise))
+    if misfit := alarming_misfit(trace.noise, rise):
+        reason = (
+            f"The gauge does not fit the record: it is off by {misfit.sd:.2g} K, which the noise does not "
+            "explain. The band is widened, but the answer may be biased."
+        )
+        warnings.append(Doubt(reason, "Check the start time, and that the heating was steady."))
+    residuals = answer.residuals[trace.heated]
+    residual = float(np.std(residuals) if trace.noise.tared else np.sqrt(np.mean(residuals**2)))
+    return Reduction({name: part[0] for name, part in found.items()}, sd, residual, warnings, trace.noise.in_words())
 
 
-def _roughness(elapsed: Array, rise: Array) -> float:
-    """The noise of a record; too short a one cannot show it."""
-    return noise_in_time(elapsed, rise[:, None]) if len(rise) >= 12 else math.inf
+def _offset_warning(offset: float, rise: float) -> str:
+    reason = (
+        f"The baseline reads {abs(offset):.3g} K {'above' if offset > 0 else 'below'} the initial temperature. That is "
+        "taken as an offset of the instrument, and taken off."
+    )
+    remedy = "Check the unit, the start and the initial temperature."
+    return Doubt(reason, remedy) if abs(offset) > _SUSPECT_OFFSET * rise else f"{reason} {remedy}"
+
+
+def _doubts(fit: RecordFit, answer: Answer, share: float) -> list[str]:
+    """`share` is the standard deviation of h over its size."""
+    longer = "Give the fluid temperature, or heat longer."
+    if abs(answer.position) > 1 - 1e-6:
+        ends = f"0 to {fit.curves.h_at(1.0):.3g} W/m2/K"
+        return [Failure(f"h stopped at an end of the gauge's range, {ends}: this record cannot fix it.", longer)]
+    if share > _UNDETERMINED:
+        return [Doubt(_ALIKE, longer) if fit.excess is None else Doubt(_VAGUE, "Heat longer, or more strongly.")]
+    return [f"{_ALIKE} {longer}"] if share > _UNCERTAIN and fit.excess is None else []
 
 
 def _check_request(find: str, fluid_temperature: float | None, initial_temperature: float | None) -> None:

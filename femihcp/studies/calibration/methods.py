@@ -10,9 +10,8 @@ import xarray as xr
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.published.closed_form import closed_form
 from femihcp.inverse.published.secant import secant
-from femihcp.inverse.solution import Solution
+from femihcp.inverse.solution import Reuse
 from femihcp.problem.arrays import Array
-from femihcp.problem.measurements import Noise, noise_sd
 from femihcp.problem.methods import ClosedForm, Secant
 from femihcp.problem.paths import substitute
 from femihcp.problem.quantities import Quantity, Unknown, number
@@ -73,14 +72,19 @@ def _run(
     record = Record(elapsed, rise, fluid - bench.initial)
     if settings.noisy:
         random = np.random.default_rng([bench.real.seed, *cell])
-        record = replace(record, rise=rise + noise_sd(bench.noise, rise) * random.standard_normal(len(rise)))
+        errors = bench.noise.colour(elapsed, random.standard_normal((len(rise), 1)), rise[:, None])
+        record = replace(record, rise=rise + errors[:, 0])
     given = fluid if conditions.fluid_known else None
     h_path, flux_path, fluid_path = bench.law(0.0, 0.0)
     solution = secant(_posed(bench, record, bench.law(Unknown(), 0.0, given or Unknown())), Secant())
     found, excess = number(solution.values[h_path]), number(solution.values.get(fluid_path, fluid)) - bench.initial
     flux = number(closed_form(_posed(bench, record, bench.law(0.0, Unknown())), ClosedForm()).values[flux_path])
     saved = gauge.reduce(
-        elapsed, bench.initial + record.rise, fluid_temperature=given, initial_temperature=bench.initial
+        elapsed,
+        bench.initial + record.rise,
+        fluid_temperature=given,
+        initial_temperature=bench.initial,
+        noise=bench.noise,
     )
     return record, {
         "approach": rise[-1] / record.excess,
@@ -95,13 +99,10 @@ def _run(
 
 
 def _posed(bench: Bench, record: Record, law: dict[str, Quantity]) -> Experiment:
-    """The record as a problem for an estimator, with its readings weighed alike, as a saved gauge weighs them."""
-    sensor = replace(
-        bench.ideal.sensors[0], times=bench.start + record.elapsed, readings=bench.initial + record.rise, noise=Noise()
-    )
-    # An earlier solution spares the standard deviations, which the budget gives; one of zeros is no first guess.
-    blank = Solution(dict.fromkeys(law, 0.0), {})
-    return Experiment(replace(substitute(bench.ideal, law), sensors=(sensor,)), bench.sizing, earlier=blank)
+    """The record as a problem for an estimator, with the bench's noise. The budget gives the standard deviations."""
+    sensor = replace(bench.ideal.sensors[0], times=bench.start + record.elapsed, readings=bench.initial + record.rise)
+    reuse = Reuse(noise={"sensors.0": bench.noise}, band=False)
+    return Experiment(replace(substitute(bench.ideal, law), sensors=(sensor,)), bench.sizing, reuse=reuse)
 
 
 def steady_flux_error(bench: Bench, elapsed: Array, flux: float) -> float:

@@ -11,7 +11,7 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.errors import refuse, suggest
 from femihcp.problem.materials import conductivity_at
-from femihcp.problem.measurements import Noise
+from femihcp.problem.measurements import corrected
 from femihcp.problem.output import Output
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem, end_of, materials_of, start_of
@@ -21,7 +21,7 @@ from femihcp.results.outcome import Outcome
 from femihcp.studies import jobs
 from femihcp.studies.calibration.bench import Bench, at_rest, linearised, on_bench
 from femihcp.studies.calibration.methods import Conditions
-from femihcp.studies.nominal import continued, stated_values, with_noise
+from femihcp.studies.nominal import after_baseline, continued, noises_of, stated_values
 from femihcp.studies.overview import length_scale
 from femihcp.studies.virtual import is_virtual
 
@@ -68,7 +68,7 @@ def steady_value(quantity: Quantity | None) -> float | None:
 
 def records_of(problem: Problem, sensor: int, settings: Calibration) -> tuple[tuple[Array, ...], list[str]]:
     """For each duration, the times since the start at which the sensor is read."""
-    times, warnings = problem.sensors[sensor].times, []
+    times, warnings = corrected(problem.sensors[sensor]).times, []
     elapsed = times[(times > start_of(problem)) & (times <= end_of(problem))] - start_of(problem)
     if len(elapsed) < 2 * _FEWEST_READINGS:
         warnings.append(f"The sensor has only {len(elapsed)} readings, so the simulated records take 100 even ones.")
@@ -85,9 +85,15 @@ def records_of(problem: Problem, sensor: int, settings: Calibration) -> tuple[tu
 def bench_of(problem: Problem, sensor: int, boundary: str, elapsed: Array) -> tuple[Bench, list[str], list[str]]:
     """The bench for records up to this one, the paths that its ideal gauge leaves out, and any warnings."""
     alone = replace(problem, sensors=(problem.sensors[sensor],), maps=(), start=start_of(problem))
-    alone, warnings = with_noise(on_bench(alone, boundary))
-    start, noise = start_of(alone), alone.sensors[0].noise or Noise()
-    virtual = replace(alone.sensors[0], times=start + elapsed, readings=None, fit=True, screen=False)
+    alone = on_bench(alone, boundary)
+    start = start_of(alone)
+    (item,) = Experiment(alone).observations
+    noises, warnings = noises_of([item])
+    noise = after_baseline(item, noises[item.path])
+    virtual = replace(alone.sensors[0], times=start + elapsed, readings=None, fit=True, screen=False, tare=False)
+    # Its times are on the true clock, and only the doubt about that clock is left.
+    clock = virtual.time_offset
+    virtual = replace(virtual, time_offset=Uncertain(0.0, clock.sd) if isinstance(clock, Uncertain) else 0.0)
     real, loads = at_rest(replace(alone, sensors=(virtual,), end=None, output=Output(), calibration=None, design=None))
     if loads:
         warnings.append(

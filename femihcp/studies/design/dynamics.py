@@ -19,6 +19,7 @@ from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.errors import refuse
+from femihcp.problem.measurements import time_constant_of
 from femihcp.problem.problem import Problem
 from femihcp.problem.sensor_studies import Design, Reading
 from femihcp.results.outcome import Outcome
@@ -132,11 +133,12 @@ def _lags(
         space.face(boundary).patch.load(1.0),
     )
     found = []
-    for place in places:
+    for place, sensor in zip(places, known.sensors, strict=True):
         # Modes of the load alone give a buried sensor false ripples at early times; the sensor's own remove them.
         vectors = np.column_stack([load, model.probe(place).matrix.toarray()[0]])[free]
         modes = pencil.modes(vectors, shortest / 10, longest)
-        found.append(Lags(modes.rates, (vectors[:, 1] @ modes.shapes) * modes.gains(vectors[:, 0])))
+        body = Lags(modes.rates, (vectors[:, 1] @ modes.shapes) * modes.gains(vectors[:, 0]))
+        found.append(body.lagged(time_constant_of(sensor)))
     return found
 
 

@@ -3,16 +3,19 @@
 Designs are compared by the root mean square of the unknowns' relative standard deviations.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from femihcp.instruments.observations import with_baseline
-from femihcp.inverse.constants.problem import ConstantProblem, Constants, covariance_of, identifiability_warnings
+from femihcp.instruments.noise import NoiseModel
+from femihcp.inverse.constants.fitting import correlation_of, identifiability_warnings
+from femihcp.inverse.constants.problem import ConstantProblem, Constants
+from femihcp.inverse.constants.traces import covariance_of
 from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.solution import Reuse
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError
 from femihcp.problem.measurements import Map
@@ -25,30 +28,40 @@ from femihcp.studies.design.sensitivities import Curves, curves_of, peak_of
 from femihcp.studies.nominal import continued
 from femihcp.studies.virtual import with_record
 
-#: Longer records are thinned, and the readings that are kept weigh for the rest.
+#: Longer records are thinned, and each reading that is kept has the noise of the mean of those it stands for.
 _MOST_ROWS = 4000
 #: Designs within this factor of the best are as good, and the shortest or the present one is preferred.
 _AS_GOOD = 1.01
 
 
-def precision(problem: Problem, values: Constants, boundary: str, settings: Design, horizon: float) -> Outcome:
-    fit = _exact_fit(problem, values)
+def precision(
+    problem: Problem,
+    noises: Mapping[str, NoiseModel],
+    values: Constants,
+    boundary: str,
+    settings: Design,
+    horizon: float,
+) -> Outcome:
+    fit = _exact_fit(problem, noises, values)
     start, duration = fit.experiment.start, fit.experiment.end - fit.experiment.start
-    paths, scales = list(values), np.array([fit.scale(path, value) for path, value in values.items()])
-    weighted = fit.jacobian(values) * fit.weights[:, None] * scales
-    covariance = covariance_of(weighted)
+    paths, scales = fit.paths, fit.scales(values)
+    jacobian = fit.jacobian(values) * scales
+    fit.weighting = fit.weighting.about(fit.measured, jacobian)
+    weighted = fit.weighting.whiten_each(jacobian)
+    covariance = covariance_of(np.vstack(weighted))
     shares = np.sqrt(np.diag(covariance))
-    correlation = covariance / np.outer(shares, shares)
+    correlation = correlation_of(covariance)
     expected = {
-        path: {"value": values[path], "sd": share * scale, "relative": share, "unit": fit.ranges[path].kind.unit}
+        path: {"value": values[path], "sd": share * scale, "relative": share, "unit": fit.blocks[path].kind.unit}
         for path, share, scale in zip(paths, shares, scales, strict=True)
     }
     summary: dict[str, Any] = {"expected": expected, "correlation": {"paths": paths, "matrix": correlation.tolist()}}
     summary["warnings"] = identifiability_warnings(fit, values, shares * scales, correlation)
     curves, summary["derivatives"] = curves_of(fit, values, boundary, horizon)
     summary["sensitivity"], summary["depth"], groups = {}, {}, {}
-    of_maps = fit.flatten([np.full(item.values.shape, isinstance(item.source, Map)) for item in fit.experiment.fitted])
-    maps, fitted = _condensed(weighted[of_maps > 0]), [item for item in curves if item.fit]
+    of_maps = [rows for rows, item in zip(weighted, fit.experiment.fitted, strict=True) if isinstance(item.source, Map)]
+    maps = _condensed(np.vstack([np.zeros((0, len(paths))), *of_maps]))
+    fitted = [item for item in curves if item.fit]
     for item in curves:
         peaks = {path: peak_of(item, index, duration) for index, path in enumerate(paths)}
         for (path, peak), scale in zip(peaks.items(), scales, strict=True):
@@ -68,22 +81,21 @@ def precision(problem: Problem, values: Constants, boundary: str, settings: Desi
     return Outcome(summary, groups)
 
 
-def _exact_fit(problem: Problem, values: Constants) -> ConstantProblem:
+def _exact_fit(problem: Problem, noises: Mapping[str, NoiseModel], values: Constants) -> ConstantProblem:
     """The fit that `run` would make, about these values and the readings that they give."""
     guessed = {path: replace(unknown, guess=values[path]) for path, unknown in unknowns(problem).items()}
-    experiment = Experiment(problem := substitute(problem, guessed))
+    problem = substitute(problem, guessed)
+    experiment = Experiment(problem)
     experiment.check()
     filled = measurements_of(problem)
-    for item, exact in zip(experiment.observations, experiment.predict(values, experiment.observations), strict=True):
-        record = with_baseline(item, exact if item.source.readings is None else np.where(item.valid, exact, np.nan))
+    observations = experiment.observations
+    for item, exact in zip(observations, experiment.predict_records(values, observations), strict=True):
+        record = exact if item.source.readings is None else np.where(np.isfinite(item.record), exact, np.nan)
         filled[item.path] = replace(with_record(filled[item.path], item, record, problem), screen=False)
-    items = [replace(item, tare=False) if isinstance(item, Map) else item for item in filled.values()]
-    ready = Experiment(with_measurements(problem, items), experiment.sizing)
+    ready = Experiment(with_measurements(problem, list(filled.values())), experiment.sizing, reuse=Reuse(noise=noises))
     if not ready.largest_rise > 1e-9:
         raise ComputationError("no heat reaches the sensors. Check their places, the times, and the values studied.")
-    fit = ConstantProblem(ready)
-    fit.reweigh(values)
-    return fit
+    return ConstantProblem(ready)
 
 
 def _condensed(rows: Array) -> Array:
@@ -92,8 +104,7 @@ def _condensed(rows: Array) -> Array:
 
 
 def _rows(curves: Curves, times: Array, place: int = 0) -> Array:
-    kept = times[:: 1 + len(times) // _MOST_ROWS]
-    return _condensed(curves.weighted(kept, place) * np.sqrt(len(times) / max(len(kept), 1)))
+    return _condensed(curves.whitened(times, place, 1 + len(times) // _MOST_ROWS))
 
 
 def _shares(parts: Iterable[Array]) -> Array:

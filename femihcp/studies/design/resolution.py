@@ -1,6 +1,7 @@
 """The finest feature of a map that a picture can show, and whether a one-dimensional reduction would do."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from femihcp.geometry.sizing import spacing_of
+from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.maps.jacobian import Jacobian
 from femihcp.inverse.maps.problem import MapProblem
@@ -18,7 +20,7 @@ from femihcp.inverse.unknowns.map import MapBlock
 from femihcp.inverse.walls import obstacle
 from femihcp.problem.errors import ComputationError, InputError, refuse
 from femihcp.problem.frames import variables_at
-from femihcp.problem.measurements import Map, Noise, is_snapshot, noise_sd, times_of
+from femihcp.problem.measurements import Map, Noise, is_snapshot, times_of
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem, end_of, start_of
 from femihcp.problem.quantities import Unknown, evaluate, variables_of
@@ -35,8 +37,8 @@ _GOOD_ENOUGH = 0.05
 _TERMS = 12
 
 
-def resolution(problem: Problem, contrast: float) -> Outcome:
-    """For a movie, that of its last frame under a steady load. Every map must have its noise."""
+def resolution(problem: Problem, noises: Mapping[str, NoiseModel], contrast: float) -> Outcome:
+    """For a movie, that of its last frame under a steady load."""
     if not problem.maps:
         raise refuse("a map is found from a map of temperatures", "Add [[maps]].", key="maps")
     warnings = (
@@ -48,12 +50,18 @@ def resolution(problem: Problem, contrast: float) -> Outcome:
         raise ComputationError("no heat reaches the map. Check its place, the time, and the true values.")
     survey = MapProblem(experiment)
     spectra = measure_spectra(Jacobian(survey, survey.first_values(), _TERMS))
-    noise = max(float(noise_sd(item.noise or Noise(), experiment.largest_rise)) for item in problem.maps)
+    noise = max(_picture_noise(noises[item.path], experiment.largest_rise) for item in experiment.observations)
     found, groups = {}, {}
     for field, spectrum in zip(survey.fields, spectra, strict=True):
         finest, groups[f"resolution/{field.boundary}"] = _finest(survey, field, spectrum, noise, contrast)
         found[field.path] = {"boundary": field.boundary} | finest | _one_dimensional(survey, field, is_virtual(problem))
     return Outcome({"resolution": found, "warnings": warnings}, groups)
+
+
+def _picture_noise(noise: NoiseModel, rise: float) -> float:
+    """The independent noise that is as strong, over several pixels, as that of one frame with its fixed pattern."""
+    random = math.hypot(noise.absolute, noise.relative * rise) * noise.spatial.white_factor
+    return random if noise.tared else math.hypot(random, noise.offset)
 
 
 def _pictured(problem: Problem) -> Experiment:

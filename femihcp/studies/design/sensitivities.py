@@ -13,15 +13,17 @@ from femihcp.geometry.locate import locate
 from femihcp.instruments.layout import sensor_point
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
+from femihcp.instruments.response import lag
 from femihcp.inverse.constants.problem import ConstantProblem, Constants
+from femihcp.inverse.constants.traces import Trace
 from femihcp.inverse.experiment import Experiment
-from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
-from femihcp.problem.measurements import Sensor
+from femihcp.problem.measurements import Sensor, conversion_of, correction_of, time_constant_of, time_offset_of
 from femihcp.problem.paths import substitute
 from femihcp.problem.problem import Problem
 from femihcp.problem.progress import task
 from femihcp.studies.design.plate import plate_sensitivities
+from femihcp.studies.nominal import after_baseline
 from femihcp.studies.overview import heating_depth
 
 _DEPTHS = 41
@@ -46,12 +48,30 @@ class Curves:
     rise: Array
     scaled: Array
 
-    def weighted(self, times: Array, place: int = 0) -> Array:
-        """(times, unknowns): the scaled sensitivities over the standard deviation of a reading."""
+    def _at(self, times: Array, place: int) -> tuple[Array, Array]:
+        """The rise (times,) and the scaled sensitivities (times, unknowns)."""
         # Every response starts smoothly in √t, though not in t.
         both = CubicSpline(np.sqrt(self.elapsed), np.column_stack([self.rise[:, place], self.scaled[:, place]]))
         found = both(np.sqrt(times))
-        return found[:, 1:] / np.sqrt(self.noise.with_floor(self.floor).white_variances(found[:, :1]))
+        return found[:, 0], found[:, 1:]
+
+    def weighted(self, times: Array) -> Array:
+        """(times, unknowns): the scaled sensitivities over the white noise of a reading."""
+        rise, scaled = self._at(times, 0)
+        return np.asarray(scaled / np.sqrt(self.noise.with_floor(self.floor).white_variances(rise))[:, None])
+
+    def whitened(self, times: Array, place: int, every: int) -> Array:
+        """The same under the whole noise model, at `every` so many of the times, each of which stands for the rest."""
+        # A reading at the very start is part of the baseline, which the offset has already drawn on.
+        times = times[times > 0] if self.noise.offset else times
+        kept = times[every // 2 :: every]
+        if not len(kept):
+            return np.zeros((0, self.scaled.shape[2]))
+        noise = self.noise.with_floor(self.floor)
+        if every > 1:
+            noise = noise.binned(every, float(np.ptp(times)) / len(times))
+        rise, scaled = self._at(kept, place)
+        return Trace(kept, 0.0, rise, noise, 0.0).whiten(scaled)
 
 
 def curves_of(
@@ -71,25 +91,38 @@ def curves_of(
     def temperatures(changes: Constants) -> Array:
         changed = experiment.known(changes)
         places = [Places(_points(changed, [points for _, _, points in lines]))]
-        return experiment.model(changed).solve(changed.boundaries, source.start + elapsed, places).temperatures[0]
+        found = experiment.model(changed).solve(changed.boundaries, source.start + elapsed, places).temperatures[0]
+        triples = zip(known.sensors, changed.sensors, np.split(found, ends, axis=1), strict=True)
+        return np.hstack([_as_read(studied, actual, elapsed, part) for studied, actual, part in triples])
 
-    exact = plate_sensitivities(known, _points(known, [points for _, _, points in lines])[:, 0], elapsed)
+    ends = np.cumsum([1 + len(depths) for _, depths, _ in lines])[:-1]
+    exact = {}
+    if not any(time_constant_of(sensor) for sensor in known.sensors):
+        exact = plate_sensitivities(known, _points(known, [points for _, _, points in lines])[:, 0], elapsed)
     rise, columns = temperatures({}), []
     with task("sensitivities", len(values)) as advance:
         for path, value in values.items():
-            low, high = _neighbours(fit, path, value)
+            low, high = fit.neighbours(path, value)
             slope = exact.get(path)
             slope = (temperatures({path: high}) - temperatures({path: low})) / (high - low) if slope is None else slope
-            columns.append(slope * fit.scale(path, value))
+            columns.append(slope * fit.blocks[path].scale(value))
             advance()
-    ends = np.cumsum([1 + len(depths) for _, depths, _ in lines])[:-1]
     rises, scaled = np.split(rise - rise[0], ends, axis=1), np.split(np.stack(columns, axis=2), ends, axis=1)
     found = []
     for index, (item, sensor) in enumerate(zip(sensors, known.sensors, strict=True)):
         readings, (depth, depths, _) = item.times[item.valid[:, 0]] - source.start, lines[index]
-        own = sensor.name, sensor.fit, item.noise, fit.floor, readings
+        own = sensor.name, sensor.fit, after_baseline(item, item.noise), fit.floor, readings
         found.append(Curves(*own, elapsed, depth, depths, rises[index], scaled[index]))
     return found, {path: "analytic" if path in exact else "central differences" for path in values}
+
+
+def _as_read(studied: Sensor, actual: Sensor, elapsed: Array, temperatures: Array) -> Array:
+    """What the `actual` sensor reads of temperatures (times, places), on the clock and scale of the one `studied`."""
+    found = lag(elapsed, temperatures, time_constant_of(actual))
+    if shift := time_offset_of(actual) - time_offset_of(studied):
+        found = CubicSpline(np.sqrt(elapsed), found)(np.sqrt((elapsed + shift).clip(0)))
+    corrections = correction_of(actual), correction_of(studied)
+    return found if corrections[0] == corrections[1] else conversion_of(actual).reconverted(found, *corrections)
 
 
 def _points(known: Problem, lines: list[Array]) -> Array:
@@ -103,14 +136,6 @@ def _grid(records: list[Array], duration: float, horizon: float) -> Array:
     first = max(first, 1e-4 * duration)
     grid = merge_times(np.linspace(0, duration, 101), np.geomspace(first, duration, 60))
     return merge_times(grid, np.geomspace(duration, horizon, 40)) if horizon > 1.001 * duration else grid
-
-
-def _neighbours(fit: ConstantProblem, path: str, value: float) -> tuple[float, float]:
-    """A new size means a new mesh, whose own small error a short step would magnify."""
-    bounds = fit.ranges[path]
-    meshed = bounds.kind.unit in ("m", "rad") and not isinstance(fit.experiment.problem.body, bodies.Wall)
-    step = (2e-2 if meshed else 2e-3) * fit.scale(path, value)
-    return max(value - step, bounds.low), min(value + step, bounds.high)
 
 
 def _line(fit: ConstantProblem, experiment: Experiment, item: Observation, boundary: str) -> tuple[float, Array, Array]:

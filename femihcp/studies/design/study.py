@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from femihcp.inverse import choice
+from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.planning import stand_ins
 from femihcp.problem.errors import refuse
 from femihcp.problem.paths import substitute, unknowns, walk
@@ -12,13 +13,15 @@ from femihcp.problem.problem import Problem, end_of, start_of
 from femihcp.problem.progress import task
 from femihcp.problem.quantities import Quantity, Series, number, variables_of
 from femihcp.problem.sensor_studies import Design
+from femihcp.problem.verdict import Doubt
 from femihcp.results.outcome import Outcome
 from femihcp.results.summary import heading, plain, provenance
+from femihcp.results.verdict import prefixed
 from femihcp.studies import jobs
 from femihcp.studies.design.dynamics import dynamics
 from femihcp.studies.design.precision import precision
 from femihcp.studies.design.resolution import resolution
-from femihcp.studies.nominal import heated_boundary, stated_values, with_noise
+from femihcp.studies.nominal import heated_boundary, noises_of, stated_values
 from femihcp.studies.virtual import is_virtual
 
 #: Unless the case says otherwise, tests up to this many times its own length are considered.
@@ -48,12 +51,13 @@ def _parts(problem: Problem, settings: Design) -> list[Outcome]:
     if extent == "constant":
         choice.applicable(problem)
         constants, origin = _constants(problem)
-        noisy, warnings = with_noise(problem)
+        noises, warnings = noises_of(Experiment(problem).observations)
         values, horizon = dict(constants), _horizon(problem, settings)
-        parts += [origin, Outcome({"warnings": warnings}, {}), precision(noisy, constants, boundary, settings, horizon)]
+        parts += [origin, Outcome({"warnings": warnings}, {})]
+        parts.append(precision(problem, noises, constants, boundary, settings, horizon))
     elif extent in ("map", "movie"):
-        noisy, warnings = with_noise(problem)
-        parts += [Outcome({"warnings": warnings}, {}), resolution(noisy, settings.contrast)]
+        noises, warnings = noises_of(Experiment(problem).observations)
+        parts += [Outcome({"warnings": warnings}, {}), resolution(problem, noises, settings.contrast)]
     if problem.sensors:
         # The response is that about the state at rest, in which a field or history still to be found is at its guess.
         values = {**stand_ins(problem), **values}
@@ -67,7 +71,8 @@ def _constants(problem: Problem) -> tuple[dict[str, float], Outcome]:
     found = unknowns(problem)
     if not is_virtual(problem) and any(unknown.true is None for unknown in found.values()):
         fitted = jobs.estimate(problem).summary
-        doubts = [] if fitted["converged"] else ["The fit that gave the values studied here did not converge."]
+        opening = "In the fit that gave the values studied here: "
+        doubts = [prefixed(opening, warning) for warning in fitted["warnings"] if isinstance(warning, Doubt)]
         origin = {"values_from": "the readings", "converged": fitted["converged"], "warnings": doubts}
         return {path: fitted["parameters"][path]["value"] for path in found}, Outcome(origin, {})
     values = stated_values(problem, list(found))

@@ -22,6 +22,13 @@ class Lags:
     def __call__(self, s: Any) -> Any:
         return (1 / (np.asarray(s)[..., None] + self.rates)) @ self.residues
 
+    def lagged(self, time_constant: float) -> "Lags":
+        """G(s)/(1 + s τ), by partial fractions."""
+        if not time_constant:
+            return self
+        residues = self.residues / (1 - time_constant * self.rates)
+        return Lags(np.append(self.rates, 1 / time_constant), np.append(residues, -residues.sum()))
+
     def as_system(self) -> Any:
         """A `scipy.signal.ZerosPolesGain`."""
         from scipy import signal
