@@ -147,9 +147,8 @@ def _assembled(experiment: Experiment, solution: Solution) -> Outcome:
     assembly = Assembly(experiment, solution)
     groups = assembly.groups() | assembly.budget_groups()
     for index, item in enumerate(item for item in experiment.observations if item.source.readings is None):
-        record = noisy_record(
-            item, assembly.fits.fitted[item.path], np.random.default_rng([experiment.problem.seed, index])
-        )
+        random = np.random.default_rng([experiment.problem.seed, index])
+        record = noisy_record(item, assembly.fits.records[item.path], random)
         measured = groups[group_of(item)]["measured"]
         groups[group_of(item)]["measured"] = measured.copy(data=item.layout.unpack(record).reshape(measured.shape))
     summary = {

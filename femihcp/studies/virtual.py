@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from femihcp.instruments.observations import Observation, with_baseline
+from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, raise_if_any
@@ -45,7 +45,7 @@ def with_readings(problem: Problem) -> Problem:
         exact = experiment.predict_records({}, virtual)
     filled = measurements_of(problem)
     for index, (observation, values) in enumerate(zip(virtual, exact, strict=True)):
-        record = _with_noise(observation, values, np.random.default_rng([problem.seed, index]))
+        record = noisy_record(observation, values, np.random.default_rng([problem.seed, index]))
         source = filled[observation.path]
         true = correction_of(measurements_of(truth)[observation.path])
         as_read = conversion_of(source).reconverted(record, true, correction_of(source))
@@ -53,16 +53,11 @@ def with_readings(problem: Problem) -> Problem:
     return with_measurements(problem, filled.values())
 
 
-def noisy_record(observation: Observation, values: Array, random: np.random.Generator) -> Array:
-    """The record of a virtual sensor or map, from its exact readings since the start."""
-    return _with_noise(observation, with_baseline(observation, values), random)
-
-
-def _with_noise(observation: Observation, record: Array, random: np.random.Generator) -> Array:
+def noisy_record(observation: Observation, exact: Array, random: np.random.Generator) -> Array:
+    """The record (times, points) of a virtual sensor or map, from its `exact` one, baseline and all."""
     if observation.source.noise is None:
-        return record
-    normals = random.standard_normal(record.shape)
-    return record + observation.noise.colour(observation.record_times, normals, record - observation.initial)
+        return exact
+    return exact + observation.noise_sample(random, exact[observation.first :])
 
 
 def with_record(source: Sensor | Map, observation: Observation, record: Array, problem: Problem) -> Sensor | Map:
