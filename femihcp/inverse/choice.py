@@ -1,6 +1,6 @@
 """Which methods apply to a problem, and which of them is the best."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib import import_module
 
 from femihcp.conduction.factory import is_linear
@@ -108,6 +108,14 @@ def _for_movies(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
     return ["conduction", *([] if obstacle(problem) else ["one_dimensional"])]
 
 
+def _obstacles(problem: Problem) -> Mapping[str, str | None]:
+    """By a method's name, why it does not apply to a problem of its own kind."""
+    extent = extent_of(problem)
+    if extent == "history":
+        return history_obstacles(problem)
+    return {} if extent == "constant" else {"one_dimensional": obstacle(problem)}
+
+
 def choose(problem: Problem, method: Method | None = None) -> Method:
     """The method asked for, if it applies; else the default."""
     names, method = applicable(problem), method or problem.method
@@ -115,8 +123,7 @@ def choose(problem: Problem, method: Method | None = None) -> Method:
         return METHODS[names[0]]()
     if method.name not in names:
         remedy = f"Choose from: {', '.join(names)}; or leave it out for {names[0]}."
-        reasons = {"map": lambda: {"one_dimensional": obstacle(problem)}, "history": lambda: history_obstacles(problem)}
-        reason = reasons.get(extent_of(problem), dict)().get(method.name)
+        reason = _obstacles(problem).get(method.name)
         raise refuse(
             "does not apply to this problem" + (f": {reason}" if reason else ""),
             remedy,

@@ -24,6 +24,8 @@ def obstacle(problem: Problem) -> str | None:
         name for name, law in problem.boundaries.items() if any(isinstance(v, Unknown) for v in vars(law).values())
     ]
     seen = {item.boundary for item in problem.maps}
+    if any(item.blur for item in problem.maps):
+        return "it takes each pixel alone, and so cannot allow for blur"
     if any(variables_of(quantity) & SPACE for _, _, quantity in walk((problem.body, problem.boundaries))):
         return "a known quantity varies over the body"
     if isinstance(problem.body, bodies.Block):
