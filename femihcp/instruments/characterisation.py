@@ -79,7 +79,7 @@ def _random_noise(item: Observation) -> NoiseModel:
     if not isinstance(item.source, Map):
         return identify(without_lines(item, sampled_points(item)))
     fine = contrasts(item.layout, item.record)
-    found = identify(sampled_points(item), like=identify(fine) if fine.size else None)
+    found = identify(sampled_points(item), like=identify(fine, faint=True) if fine.size else None)
     coarse = contrasts(item.layout, item.record, spacing=2)
     if slow := slow_wander(item.record_times, fine, coarse, replace(found, jumps=item.noise.jumps)):
         found = replace(found, wander=(*found.wander, slow))
@@ -147,7 +147,8 @@ def _with_offsets(item: Observation, level_is_known: bool, level_matters: bool) 
     least = max(item.step, _NEGLIGIBLE * item.largest_rise)
     # The points of a picture may all flicker together, so their number does not lower this limit.
     common = float(np.median(offsets))
-    if (noise.absolute or item.source.noise) and abs(common) > max(_SIGNIFICANT * scatter_of_mean, least):
+    error = math.hypot(scatter_of_mean, float(offsets.std()) / math.sqrt(offsets.size))
+    if (noise.absolute or item.source.noise) and abs(common) > max(_SIGNIFICANT * error, least):
         return _tared(item.with_noise(noise, _offset_note(common, item.largest_rise, level_matters)))
     pattern = offset_sd(offsets, scatter_of_mean) if offsets.size > 1 else 0.0
     return item.with_noise(replace(noise, offset=pattern)) if pattern > _NEGLIGIBLE * item.largest_rise else item

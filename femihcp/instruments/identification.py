@@ -145,13 +145,14 @@ def identify_noise(
     rise: float = math.inf,
     scales: Array | None = None,
     like: NoiseModel | None = None,
+    faint: bool = False,
 ) -> NoiseModel:
     """The random noise that some records (times, k) share. They may hold NaN.
 
     The first `baseline` rows have no signal; give all rows for residuals. The signal is at most `rise` in size, and
     is damped within the `delay` that heat takes to the readings. `scales` (times,) divide the noise where it is known
     to vary. `like` is the noise of similar records with less signal. It is then the simplest candidate, in place of
-    white, and gives way only to what the baseline or the delay proves.
+    white, and gives way only to what the baseline or the delay proves. A `faint` signal is not allowed to swing.
     """
     like = like if like and like.absolute else None
     present = np.asarray(np.isfinite(records).any(axis=1))
@@ -163,7 +164,7 @@ def identify_noise(
     quiet = measure_levels(times[:baseline], records[:baseline], scales[:baseline])
     heated = measure_levels(times[baseline:], records[baseline:], scales[baseline:])
     still = _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes)))
-    free = (len(times) - baseline) / _FEW_BINS
+    free = math.inf if faint else (len(times) - baseline) / _FEW_BINS
 
     def rows_under(fall: float, free: float) -> _Rows:
         return _joined([still, _rows_of(heated, _ceilings(heated, fall, delay / step, free))])

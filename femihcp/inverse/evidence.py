@@ -90,8 +90,11 @@ def maximise_evidence(
 def evidence_from_deviance(deviance_at: Callable[[Array], Deviance], weights: Array) -> Evidence:
     """For a solver that gives the deviance cheaply: its two terms have the slopes `penalty` and −`determined` in x."""
     steps = np.exp(DIFFERENCE / 2 * np.eye(len(weights)))
-    slopes = np.array([np.subtract(deviance_at(weights * step), deviance_at(weights / step)) for step in steps])
-    slopes /= DIFFERENCE
+    sides = np.array([[deviance_at(weights * step), deviance_at(weights / step)] for step in steps])
+    if not np.isfinite(sides).all():
+        # Rounding has broken the solver, as it does only under far too little smoothing.
+        return Evidence(np.ones(len(weights)), np.zeros(len(weights)))
+    slopes = (sides[:, 0] - sides[:, 1]) / DIFFERENCE
     return Evidence(-slopes[:, 1], slopes[:, 0])
 
 

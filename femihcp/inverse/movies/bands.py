@@ -37,6 +37,8 @@ _SIGNIFICANT_EACH = 0.1
 _FALL = 4
 #: The modes along one axis are a family of their own if their noise is this many times that of the rest.
 _STRIPED = 1.25
+#: A real drift keeps its direction. Its mean square is then up to this many times that of the wander's mean.
+_ABOVE_DRIFT = 3.0
 #: So many modes show the size of a band's estimate.
 _FEW_MODES = 16
 #: So many frames show where the face is hottest.
@@ -184,7 +186,10 @@ def _with_priors(
     bands: list[Band] = []
     near = None
     for modes, noise, (solver, records) in zip(chain, noises, solvers, strict=True):
-        near, gain = solver.best_prior(records, order, near)
+        # The evidence is flat where nothing is determined, so a search that starts there would stay. It may do so only
+        # where the signal has died away.
+        has_died = bool(bands) and not bands[-1].live and len(bands[-1].modes) >= _FEW_MODES
+        near, gain = solver.best_prior(records, order, near if has_died else None)
         significant = gain > _SIGNIFICANT + _SIGNIFICANT_EACH * records.shape[1]
         if not bands or (significant and _exceeds_drift(solver, near, records)):
             bands.append(Band(modes, noise, near, True))
@@ -197,11 +202,11 @@ def _with_priors(
 
 def _exceeds_drift(solver: PlateSolver, prior: ModePrior, records: Array) -> bool:
     """A real camera's drift is not quite as modelled, and over many modes the difference would pass for a flux."""
-    drift = sum(term.sd**2 for term in solver.noise.wander if term.cause == "drift")
-    if not drift:
+    if not solver.noise.wander:
         return True
+    drift = NoiseModel(wander=solver.noise.wander).sd_of_mean(solver.times) ** 2
     flux = np.pad(solver.posterior(prior).mean(records[:, :_FEW_MODES]), ((solver.baseline, 0), (0, 0)))
-    return float(np.mean(solver.respond(flux)[solver.baseline :] ** 2)) > drift
+    return float(np.mean(solver.respond(flux)[solver.baseline :] ** 2)) > _ABOVE_DRIFT * drift
 
 
 def _relief_in_time(bands: list[Band], solvers: list[tuple[PlateSolver, Array]]) -> Array | None:
