@@ -28,6 +28,8 @@ _COHERENT_CYCLES = 300
 _LARGEST_SWING = 3.0
 #: Without a baseline, a line is heat if it is larger than this share of the rise.
 _LARGEST_SHARE = 0.3
+#: Until this share of the rise, the heating has hardly begun.
+_UNHEATED = 0.03
 #: The largest hum that is met in practice, over the noise of a reading. A larger line that heat can explain is heat.
 _LARGEST_OVER_NOISE = 20.0
 
@@ -83,6 +85,9 @@ def _lines(times: Array, records: Array, quiet: int, delay: float, rise: float) 
         swing = amplitude / max(rise, 1e-300) * math.sqrt(pulsation * step * (len(times) - quiet)) * damping
         is_hum = _is_in_baseline(left[:quiet], wave[:quiet], cycles, background)
         is_open = is_hum is None and amplitude < _LARGEST_SHARE * rise
+        if is_open and (still := _unheated_rows(left - wave, rise)) > quiet:
+            is_hum = _is_in_baseline(left[:still], wave[:still], cycles, background)
+            is_open = is_hum is None
         line = Line(cycles / step, wave, amplitude, "heat", swing)
         if is_hum or (is_open and swing > _LARGEST_SWING):
             line = replace(line, kind="hum")
@@ -168,6 +173,12 @@ def _is_in_baseline(records: Array, wave: Array, cycles: float, noise: float) ->
     # The window leaves two thirds of the readings' worth.
     error = noise / math.sqrt(max(2 / 3 * float(np.sum(wave**2)), 1e-300))
     return _share_of(records, wave) > 0.5 if error < 0.5 / 3 else None
+
+
+def _unheated_rows(records: Array, rise: float) -> int:
+    """How many rows pass before the readings leave their first level. They serve as a baseline."""
+    means = ndimage.uniform_filter1d(records, 1 + len(records) // 50, axis=0, mode="reflect")
+    return int(np.argmax(np.abs(means - means[0]).max(axis=1) > _UNHEATED * rise))
 
 
 def _is_steady(records: Array, wave: Array) -> bool:
