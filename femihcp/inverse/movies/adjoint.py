@@ -9,17 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femihcp.geometry.sizing import spacing_of
 from femihcp.geometry.surface import Surface
 from femihcp.instruments.misfit import misfit_doubts, with_misfit
 from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.channels import Channel, ChannelNoise, MapChannel, SensorChannel
-from femihcp.inverse.movies.coverage import extrapolation_variance, seen_nodes, surface_named
+from femihcp.inverse.movies.coverage import extrapolation_variance, nyquist_wavenumber, seen_nodes, surface_named
 from femihcp.inverse.movies.frame_fit import FrameFit
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, SurfaceMovie, map_of
 from femihcp.inverse.movies.surface_modes import SurfaceModes, surface_modes
 from femihcp.inverse.movies.window import Opening, Window
-from femihcp.inverse.movies.window_fit import WindowFit, WindowTuning
+from femihcp.inverse.movies.window_fit import BAND_RATIO, WindowFit, WindowTuning
 from femihcp.inverse.solution import Tuning
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array, Indices
@@ -27,24 +26,20 @@ from femihcp.problem.verdict import Doubt
 
 #: The surrogate costs the cube of a window's frames. Half of the overlap is what a window's ends may spoil.
 WINDOW, OVERLAP = 200, 50
+#: So many modes resolve a twelfth of a square face's side. Finding them costs as much as the square of their number.
+_MODES = 500
 #: Where the finest band holds more than this share of the flux, rms, finer ones would hold a share that matters.
 _UNRESOLVED = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class AdjointTuning(Tuning):
-    """`bands` are those of the modes, `frame_weights` each partly seen face's, and `noises` each channel's."""
+    """`frame_weights` are each partly seen face's, and `noises` each channel's."""
 
-    bands: Indices
+    basis: SurfaceModes
     frame_weights: dict[str, float]
     noises: list[ChannelNoise]
     windows: list[WindowTuning]
-
-
-def nyquist_wavenumber(problem: MovieProblem) -> float:
-    """Of the finest map. Its points would take any finer mode of the flux for a smoother one."""
-    spacings = [spacing_of(item.layout.points) for item in problem.maps]
-    return max(np.pi / spacing if spacing else np.inf for spacing in spacings)
 
 
 def frame_fits(problem: MovieProblem, weights: dict[str, float]) -> dict[str, FrameFit]:
@@ -85,7 +80,7 @@ class _Sweep:
         fits = frame_fits(problem, tuning.frame_weights if tuning else {})
         self.channels = channels_of(problem, basis, fits)
         noises = tuning.noises if tuning else [channel.identified_noise() for channel in self.channels]
-        self.tuning = AdjointTuning(basis.bands, {name: fit.weight for name, fit in fits.items()}, noises, [])
+        self.tuning = AdjointTuning(basis, {name: fit.weight for name, fit in fits.items()}, noises, [])
         self.histories, self.variances, self.second_guess = np.zeros((3, len(problem.times), len(basis.bands)))
         self.solution = MovieSolution("adjoint", SurfaceFields(self.histories, None, None), tuning=self.tuning)
         self.solution.warnings += [warning for fit in fits.values() for warning in fit.warnings]
@@ -154,7 +149,9 @@ def _sd(sweep: _Sweep, surface: Surface, flux: Array, seen: Array) -> Array:
 def adjoint(problem: MovieProblem, limit: int, tuning: AdjointTuning | None = None) -> MovieSolution:
     """`limit` is the most Gauss-Newton steps in a window."""
     surface = surface_named(problem, problem.boundary)
-    basis = surface_modes(surface, nyquist_wavenumber(problem), tuning.bands if tuning else None)
+    basis = (
+        tuning.basis.on(surface) if tuning else surface_modes(surface, nyquist_wavenumber(problem), BAND_RATIO, _MODES)
+    )
     sweep = _Sweep(problem, basis, tuning)
     sweep.run(limit)
     solution = sweep.solution

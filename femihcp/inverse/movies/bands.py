@@ -25,7 +25,7 @@ from femihcp.problem.measurements import blur_of
 from femihcp.problem.quantities import number
 
 #: Wavenumbers within this ratio share a model, which is then good to 1%; within the second, a prior and a noise.
-_SAME_MODEL, _SAME_BAND = 1.012, 1.25
+_SAME_MODEL, SAME_BAND = 1.012, 1.25
 #: A band is tuned on at most this many readings.
 _TUNING_READINGS = 60_000
 #: A prior has two parameters, which lower the deviance by this much for pure noise in one band of twenty.
@@ -89,7 +89,7 @@ class CosineModes:
         self._axes = np.select([parts[-1] == 0, parts[0] == 0], [1, 2]) * (len(parts) > 1) * (self.wavenumbers > 0)
         random = np.random.default_rng(0)
         self._most = max(8, _TUNING_READINGS // len(problem.clock))
-        groups = _grouped(3 * _labels(self.wavenumbers, _SAME_BAND) + self._axes)
+        groups = _grouped(3 * _labels(self.wavenumbers, SAME_BAND) + self._axes)
         # In a band that is not split by axis, taking the first by rank is a fair sample.
         self._ranks = random.permutation(len(self.wavenumbers))
         self.sampled = np.sort(np.concatenate([self._sample_of(modes) for modes in groups]))
@@ -115,9 +115,7 @@ class CosineModes:
             return records[:, np.searchsorted(self.sampled, self._sample_of(modes))]
 
         families = self._families(records[present])
-        chains = [
-            [modes[part] for part in _grouped(_labels(self.wavenumbers[modes], _SAME_BAND))] for modes in families
-        ]
+        chains = [[modes[part] for part in _grouped(_labels(self.wavenumbers[modes], SAME_BAND))] for modes in families]
         noises = [self._noises(chain, records_of, present, coherent=bool(index)) for index, chain in enumerate(chains)]
         solvers = [
             [(self.solver(modes, present, noise), records_of(modes)) for modes, noise in zip(chain, own, strict=True)]
@@ -125,10 +123,10 @@ class CosineModes:
         ]
         # The order that suits some of the strongest bands serves all of them.
         order = max((1, 2), key=lambda order: sum(one.best_prior(own, order)[1] for one, own in solvers[0][:12:3]))
-        tuned = [_with_priors(*parts, order) for parts in zip(chains, noises, solvers, strict=True)]
-        relief = _relief_in_time([band for chain in tuned for band in chain], [pair for own in solvers for pair in own])
+        tuned = [with_priors(*parts, order) for parts in zip(chains, noises, solvers, strict=True)]
+        relief = relief_in_time([band for chain in tuned for band in chain], [pair for own in solvers for pair in own])
         factor = self._relief_in_space([band for chain in tuned for band in chain], frames)
-        bands = [band for chain in tuned for band in _widened(chain, factor, self.wavenumbers)]
+        bands = [band for chain in tuned for band in widened(chain, factor, self.wavenumbers)]
         return [replace(band, prior=replace(band.prior, relief=relief)) for band in bands]
 
     def _families(self, records: Array) -> list[Indices]:
@@ -169,7 +167,7 @@ class CosineModes:
         if not finest:
             return 1.0
         # An octave of wavenumber about half the finest: there the signal is still well above the noise.
-        passed = np.exp(-(np.log2(np.maximum(self.wavenumbers / (finest / 2), 1e-9)) ** 2) / (2 * 0.55**2))
+        passed = octave_about(finest / 2, self.wavenumbers)
         squares = transformed(fft.idctn, frames * passed, self.shape) ** 2
         widths = [count / size / (finest / 2) for count, size in zip(self.shape, self.sizes, strict=True)]
         relief = relief_at_peaks(
@@ -180,7 +178,12 @@ class CosineModes:
         return 1.0 if relief is None else float(relief.max()) / PEAKED
 
 
-def _with_priors(
+def octave_about(middle: float, wavenumbers: Array) -> Array:
+    """A smooth window about an octave wide."""
+    return np.exp(-(np.log2(np.maximum(wavenumbers / middle, 1e-9)) ** 2) / (2 * 0.55**2))
+
+
+def with_priors(
     chain: list[Indices], noises: list[NoiseModel], solvers: list[tuple[PlateSolver, Array]], order: int
 ) -> list[Band]:
     bands: list[Band] = []
@@ -194,7 +197,7 @@ def _with_priors(
         if not bands or (significant and _exceeds_drift(solver, near, records)):
             bands.append(Band(modes, noise, near, True))
         else:
-            fallen = bands[-1].prior.scaled(_SAME_BAND**-_FALL)
+            fallen = bands[-1].prior.scaled(SAME_BAND**-_FALL)
             capped = ModePrior(order, min(near.intensity, fallen.intensity), min(near.start, fallen.start))
             bands.append(Band(modes, noise, capped, False))
     return bands
@@ -209,7 +212,7 @@ def _exceeds_drift(solver: PlateSolver, prior: ModePrior, records: Array) -> boo
     return float(np.mean(solver.respond(flux)[solver.baseline :] ** 2)) > _ABOVE_DRIFT * drift
 
 
-def _relief_in_time(bands: list[Band], solvers: list[tuple[PlateSolver, Array]]) -> Array | None:
+def relief_in_time(bands: list[Band], solvers: list[tuple[PlateSolver, Array]]) -> Array | None:
     """The rule for peaks on the penalties of all live bands, each counted by how well its modes are determined."""
     block = HistoryBlock("", solvers[0][0].times, bands[0].prior.order)
     penalties = np.zeros(block.size - 1)
@@ -223,7 +226,7 @@ def _relief_in_time(bands: list[Band], solvers: list[tuple[PlateSolver, Array]])
     return block.relief(penalties, most)
 
 
-def _widened(chain: list[Band], factor: float, wavenumbers: Array) -> list[Band]:
+def widened(chain: list[Band], factor: float, wavenumbers: Array) -> list[Band]:
     """The priors times a factor. That brings a few more bands above the noise, on the spectrum of a smooth spot.
 
     Long waves have few places on the face, so they cannot be as peaked: at most by the number of modes up to theirs.
@@ -231,11 +234,11 @@ def _widened(chain: list[Band], factor: float, wavenumbers: Array) -> list[Band]
     if factor <= 1:
         return chain
     last = max(index for index, band in enumerate(chain) if band.live)
-    more = math.ceil(math.log(factor) / math.log(_SAME_BAND) / (2 * _FALL))
-    widened = []
+    more = math.ceil(math.log(factor) / math.log(SAME_BAND) / (2 * _FALL))
+    found = []
     for index, band in enumerate(chain):
-        carried = chain[last].prior.scaled(min(_SAME_BAND ** (-2 * _FALL * (index - last)), 1))
+        carried = chain[last].prior.scaled(min(SAME_BAND ** (-2 * _FALL * (index - last)), 1))
         prior = carried if not band.live and index <= last + more else band.prior
         places = np.count_nonzero(wavenumbers <= wavenumbers[band.modes].max()) / PEAKED**2
-        widened.append(replace(band, prior=prior.scaled(min(factor, max(places, 1))), live=index <= last + more))
-    return widened
+        found.append(replace(band, prior=prior.scaled(min(factor, max(places, 1))), live=index <= last + more))
+    return found

@@ -189,23 +189,35 @@ class MapChannel:
         return self._camera.transpose(pictures) + on_face @ self._from_nodes.T
 
     def identified_noise(self) -> ChannelNoise:
-        """One class for each band, and another for its striped modes; from the finest, which has the least signal."""
         records = np.where(self.present[:, None], self._bridged, np.nan)
-        levels = np.ones(len(self.modes))
-        if self.present.sum() >= LEAST_TIMES:
-            scatter = scatter_in_time(self.clock[self.present], records[self.present])
-            levels = np.array([robust_sd(column) for column in scatter.T])
-        bands = self._bands[self.modes]
+        noise = noise_in_classes(self.item, self.clock, records, self._bands[self.modes], self._floor)
+        # A mode that has no column joins the plain class of its band, or else of the next finer one that has columns.
         classes = np.zeros(len(self._bands), dtype=int)
-        models: list[NoiseModel] = []
-        like = None
-        for band in np.unique(bands)[::-1]:
-            own = bands == band
-            striped = own & (levels > _STRIPED * np.quantile(levels[own], 0.25, method="lower"))
-            like = noise_of_modes(self.item, self.clock, records[:, own & ~striped], like, coherent=band == 0)
-            classes[self._bands <= band] = len(models)
-            models.append(like)
-            if striped.any():
-                classes[self.modes[striped]] = len(models)
-                models.append(noise_of_modes(self.item, self.clock, records[:, striped], like, coherent=True))
-        return ChannelNoise(classes, tuple(model.with_floor(self._floor) for model in models))
+        for band in np.unique(self._bands[self.modes])[::-1]:
+            classes[self._bands <= band] = noise.classes[self._bands[self.modes] == band].min()
+        classes[self.modes] = noise.classes
+        return ChannelNoise(classes, noise.models)
+
+
+def noise_in_classes(item: Observation, clock: Array, records: Array, bands: Indices, floor: float) -> ChannelNoise:
+    """One class for each band, and the next for its striped modes; from the finest, which has the least signal.
+
+    The `records` (clock, columns) are of modes of unit norm, with NaN in the rows that have no frame.
+    """
+    present = np.isfinite(records[:, 0])
+    levels = np.ones(len(bands))
+    if present.sum() >= LEAST_TIMES:
+        levels = np.array([robust_sd(column) for column in scatter_in_time(clock[present], records[present]).T])
+    classes = np.zeros(len(bands), dtype=int)
+    models: list[NoiseModel] = []
+    like = None
+    for band in np.unique(bands)[::-1]:
+        own = bands == band
+        striped = own & (levels > _STRIPED * np.quantile(levels[own], 0.25, method="lower"))
+        like = noise_of_modes(item, clock, records[:, own & ~striped], like, coherent=band == 0)
+        classes[own] = len(models)
+        models.append(like)
+        if striped.any():
+            classes[striped] = len(models)
+            models.append(noise_of_modes(item, clock, records[:, striped], like, coherent=True))
+    return ChannelNoise(classes, tuple(model.with_floor(floor) for model in models))

@@ -21,6 +21,12 @@ def surface_named(problem: MovieProblem, name: str) -> Surface:
     return surface_of(space.points, space.face(name).facets, "r" in axes_of(space.body))
 
 
+def nyquist_wavenumber(problem: MovieProblem) -> float:
+    """Of the finest map. Its points would take any finer mode of the flux for a smoother one."""
+    spacings = [spacing_of(item.layout.points) for item in problem.maps]
+    return max(np.pi / spacing if spacing else np.inf for spacing in spacings)
+
+
 def seen_nodes(problem: MovieProblem, name: str, surface: Surface) -> Flags:
     """Those with a reading near them, or straight behind them, in most frames."""
     seen = np.zeros(len(surface.points), dtype=bool)

@@ -185,6 +185,10 @@ class FrameFit:
         """The same fit (k, nodes) to other pictures (k, alive points) of each map."""
         return self._solve(self._gathered(pictures), self.weight, reach)
 
+    def white_noise(self, count: int, random: np.random.Generator) -> Array:
+        """The fit (count, nodes) to so many pictures of white noise."""
+        return self.fields_of([sd * random.standard_normal((count, len(one.alive))) for one, sd in self._weighted()])
+
     def smoothed_away(self, fields: Array) -> Array:
         """What the fit would lose of these fields (k, nodes), if they were filmed without noise."""
         return self._solve(self.weight * (self._penalty(REACH) @ fields.T), self.weight)

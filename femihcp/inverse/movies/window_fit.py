@@ -8,7 +8,6 @@ import numpy as np
 from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse.evidence import maximise_evidence
 from femihcp.inverse.gauss_newton import Descent, Step, gauss_newton
-from femihcp.inverse.movies.surface_modes import BAND_RATIO
 from femihcp.inverse.movies.window import Window, WindowIterate
 from femihcp.inverse.solvers.adjoint import AdjointPosterior, AdjointSolver, Surrogate
 from femihcp.inverse.unknowns.blocks import Smoothing
@@ -16,6 +15,8 @@ from femihcp.inverse.unknowns.increments import Increments
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.verdict import Doubt
 
+#: The wavenumbers in a band lie within this ratio, so that one response stands for all to about 15%.
+BAND_RATIO = 1.35
 #: The fit has converged when a step moves the flux by this share of its standard deviation, rms. The priors are chosen
 #: again while steps move it by more than the second, but not after so many steps, or the fit could circle.
 _SETTLED, _RETUNED, _MOST_TUNINGS = 0.3, 1.5, 8

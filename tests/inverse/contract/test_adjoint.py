@@ -75,7 +75,7 @@ def test_on_a_curved_wall_filmed_from_behind_the_estimate_is_the_dense_one_and_t
     given = with_readings(problem(ring(), film, settings=settings, outer=law))
     given.maps[0].readings[9] = given.maps[0].readings[6, 4] = np.nan
     movie = MovieProblem(Experiment(given))
-    basis = surface_modes(surface_named(movie, "outer"), 1000.0)
+    basis = surface_modes(surface_named(movie, "outer"), 1000.0, 1.35, 20)
     (channel,) = adjoint.channels_of(movie, basis, {})
     # The uniform mode flickers.
     noise = ChannelNoise(np.minimum(basis.bands, 1), (NOISE.scaled(4), NOISE))
