@@ -20,7 +20,7 @@ from femihcp.instruments.layout import Layout, listed, map_layout, sensor_point
 from femihcp.instruments.observations import Observation, screened
 from femihcp.instruments.placement import placement_faults
 from femihcp.inverse.planning import plan, stand_ins
-from femihcp.inverse.solution import Reuse, Solution
+from femihcp.inverse.solution import Reuse
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import Fault, InputError, raise_if_any
 from femihcp.problem.formula import SPACE
@@ -53,20 +53,24 @@ def _initial_at(known: Problem, layout: Layout) -> Array:
 
 
 class Experiment:
-    """With an `earlier` solution of nearly the same problem, estimators start from it and keep its tuning."""
+    """A repeat of an estimate is given that estimate's mesh `sizing` and its maps' `layouts`, and what else it may
+    `reuse`. `nominal` is the problem with a stand-in value for each unknown.
+    """
 
     def __init__(
         self,
         problem: Problem,
         sizing: Sizing | None = None,
         layouts: Mapping[str, Layout] | None = None,
-        earlier: Solution | None = None,
         reuse: Reuse | None = None,
     ) -> None:
-        self.problem, self.earlier, self.work = problem, earlier, Work()
+        self.problem = problem
+        self.work = Work()
         self.reuse = reuse or Reuse()
-        self.unknowns, self.stand_ins = unknowns(problem), stand_ins(problem)
-        self.start, self.end = start_of(problem), end_of(problem)
+        self.unknowns = unknowns(problem)
+        self.stand_ins = stand_ins(problem)
+        self.start = start_of(problem)
+        self.end = end_of(problem)
         self.nominal = self.known({})
         guessed = (
             replace(fault, remedy="Give each unknown size a guess.") for fault in dimension_faults(self.nominal.body)
@@ -93,7 +97,8 @@ class Experiment:
 
     @cached_property
     def observations(self) -> list[Observation]:
-        found, faults = [], list[Fault]()
+        found = []
+        faults: list[Fault] = []
         for path, source in measurements_of(self.nominal).items():
             try:
                 layout = self._layout(path, source)

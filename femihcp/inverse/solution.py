@@ -52,7 +52,7 @@ class Solution:
     converged: bool = True
     iterations: int = 0
     noise: dict[str, NoiseModel] = field(default_factory=dict)
-    tuning: Any = None
+    tuning: Tuning | None = None
     details: dict[str, Any] = field(default_factory=dict)
     extras: dict[tuple[str, str], Quantity] = field(default_factory=dict)
     shares: dict[str, dict[str, Quantity]] = field(default_factory=dict)

@@ -123,7 +123,7 @@ def add_budget(experiment: Experiment, method: Method, solution: Solution) -> No
     maps = [path for path, value in solution.values.items() if isinstance(value, SurfaceField)]
     anchors = {path: boundary_nodes(experiment, boundary_and_key(path)[0]) for path in maps}
     sampler = _SolutionSampler(method, anchors, with_walls=drawn)
-    repeat = Repeat.of(experiment, Reuse(solution.values, solution.tuning, solution.noise), solution)
+    repeat = Repeat.of(experiment, Reuse(solution.values, solution.tuning, solution.noise))
     propagation = MonteCarlo(repeat, sampler) if drawn else Linear(repeat, sampler)
     effects = dict(propagation.effects())
     spreads = propagation.spreads

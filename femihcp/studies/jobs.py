@@ -125,10 +125,10 @@ def _read_histories(experiment: Experiment, outcome: Outcome) -> None:
 
 
 def _add_classical(experiment: Experiment, solution: Solution) -> None:
-    survey = MapProblem(experiment)
-    for field in survey.fields:
+    maps = MapProblem(experiment)
+    for field in maps.fields:
         try:
-            solution.extras[field.path, f"{field.key}_1d"] = classical_fields(survey, field)[0]
+            solution.extras[field.path, f"{field.key}_1d"] = classical_fields(maps, field)[0]
         except (InputError, ComputationError):
             solution.warnings.append(f"No one-dimensional answer exists for {field.path}, so none is shown beside it.")
 

@@ -16,7 +16,7 @@ from femihcp.instruments.layout import Layout
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.solution import Reuse, Solution
+from femihcp.inverse.solution import Reuse
 from femihcp.problem.arrays import Array
 from femihcp.problem.measurements import Map, Sensor, conversion_of, correction_of, is_snapshot, times_of
 from femihcp.problem.paths import substitute, unknowns, walk
@@ -57,10 +57,9 @@ class Repeat:
     layouts: Mapping[str, Layout]
     reuse: Reuse
     seen_levels: Mapping[str, Mapping[str, Array]]
-    earlier: Solution | None
 
     @classmethod
-    def of(cls, experiment: Experiment, reuse: Reuse, earlier: Solution | None = None) -> "Repeat":
+    def of(cls, experiment: Experiment, reuse: Reuse) -> "Repeat":
         """`reuse.noise` need hold only the noise that the fit knows better than the readings alone."""
         problem = with_fixed_start(replace(experiment.problem, source=Source()))
         sources = measurements_of(problem)
@@ -72,9 +71,7 @@ class Repeat:
             if experiment.level_is_known(item.path):
                 levels[item.path] = _seen_levels(item, sources[item.path], problem.body.initial_temperature)
         problem = with_measurements(problem, sources.values())
-        return cls(
-            problem, experiment.sizing, experiment.layouts, replace(reuse, noise=noises, band=False), levels, earlier
-        )
+        return cls(problem, experiment.sizing, experiment.layouts, replace(reuse, noise=noises, band=False), levels)
 
     @cached_property
     def inputs(self) -> dict[str, Any]:
@@ -113,7 +110,7 @@ class Repeat:
         return self._bound(self._substituted(with_measurements(self.problem, sources.values()), rest))
 
     def _bound(self, problem: Problem) -> Experiment:
-        return Experiment(problem, self.sizing, self.layouts, self.earlier, self.reuse)
+        return Experiment(problem, self.sizing, self.layouts, self.reuse)
 
     def _substituted(self, problem: Problem, deviations: Deviations) -> Problem:
         return substitute(problem, {path: shifted(self.inputs[path], step) for path, step in deviations.items()})

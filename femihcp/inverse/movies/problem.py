@@ -12,6 +12,7 @@ from femihcp.conduction.separable import SeparableWall, separable_wall
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment, boundary_and_key, nearest_times
+from femihcp.inverse.solution import Tuning
 from femihcp.inverse.walls import regions_under, wall_under
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
@@ -68,7 +69,7 @@ class MovieSolution:
     stored: Array | None = None
     converged: bool = True
     iterations: int = 0
-    tuning: Any = None
+    tuning: Tuning | None = None
     noise: dict[str, NoiseModel] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)

@@ -164,6 +164,7 @@ def steady_maps(
     separated = _separated(fit, values, variances)
     if tuning and tuning.separated.shape == valid.shape:
         separated = tuning.separated & valid
+    assert movie.tuning is not None
     solution.tuning = SteadyTuning(movie.tuning, separated)
     to_nodes = _ToNodes(problem, separated if separated.any() else valid)
     if movie.route != "one-dimensional" and separated.any():
