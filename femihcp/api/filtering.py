@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from femihcp.instruments.characterisation import WIDE_OFFSET
-from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.instruments.observations import Observation
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
@@ -97,7 +97,7 @@ class KalmanFilter:
             settings = settings_of(record, method)
             if method.drift is None:
                 settings = run_filter(record, settings, tune=True).settings
-        noises = tuple(map(_with_tare, record.experiment.fitted, settings.noises))
+        noises = tuple(map(_live_noise, record.experiment.fitted, settings.noises))
         self._filter = StepwiseFilter(record, replace(settings, noises=noises), remember)
         self._remember = remember
         self._start = float(record.times[0])
@@ -164,11 +164,22 @@ def _without_readings(problem: Problem) -> Experiment:
     return experiment
 
 
-def _with_tare(item: Observation, noise: NoiseModel) -> NoiseModel:
-    """A sensor that has no readings yet gets its unknown offset here."""
-    if noise.tared or not item.source.tare:
+def _live_noise(item: Observation, noise: NoiseModel) -> NoiseModel:
+    """Live readings still hold what was taken off the problem's own, so that counts as noise.
+
+    A hum adds its variance to the white noise. A slope becomes a drift of the size that it reaches in the test. A
+    sensor that has no readings yet gets its unknown offset here.
+    """
+    if item.source.readings is None:
+        return replace(noise, offset=WIDE_OFFSET * noise.white, tared=True) if item.source.tare else noise
+    if not noise.remarks:
         return noise
-    return replace(noise, offset=WIDE_OFFSET * noise.white, tared=True)
+    removed = item.source.readings[: len(item.record)] - item.record[:, 0]
+    read = np.isfinite(removed)
+    times = item.record_times[read]
+    line = np.polynomial.Polynomial.fit(times, removed[read], 1)(times)
+    drift = Wander(float(np.ptp(line)), float(np.ptp(times)), "drift")
+    return replace(noise.with_floor(float(np.std(removed[read] - line))), wander=(*noise.wander, drift))
 
 
 def _check_tuning(record: HistoryProblem, method: Kalman) -> None:

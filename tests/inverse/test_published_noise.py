@@ -161,3 +161,16 @@ def test_the_band_of_a_polynomial_holds_a_kink():
     scores = [score(solve(half_space(triangle, seed=seed), CauchyPolynomial()), triangle) for seed in range(4)]
     assert np.mean([found.coverage for found in scores]) > 0.85
     assert np.mean([found.sd / found.rms for found in scores]) < 2
+
+
+@pytest.mark.parametrize("disturbance", [lambda t: 0.4 * np.sin(2 * np.pi * 2.3 * t), lambda t: 0.1 * t])
+def test_the_live_band_holds_a_hum_or_a_drift_that_it_cannot_take_off(disturbance):
+    problem = flawed("tared", baseline=100)
+    (sensor,) = problem.sensors
+    problem = with_sensor(problem, readings=sensor.readings + disturbance(sensor.times))
+    live = KalmanFilter(problem)
+    values, sd = fed(live, problem.sensors[0])
+    smooth = live.smooth()
+    assert np.mean(np.abs(values - pulse(TIMES)) < 1.96 * sd) > 0.9
+    assert np.mean(np.abs(smooth.values[FLUX] - pulse(TIMES)) < 1.96 * smooth.sd[FLUX]) > 0.9
+    assert np.sqrt(np.mean(smooth.sd[FLUX] ** 2)) < 0.05 * 2e5

@@ -31,13 +31,16 @@ class Continuation:
     """For a chain of constant properties, over the `times` of `sample_times`. Polynomials are Chebyshev columns."""
 
     def __init__(self, chain: Chain, times: Array) -> None:
-        self.chain, self.times, self._initial = chain, times, chain.initial
+        self.chain = chain
+        self.times = times
+        self._initial = chain.initial
         self._scale = 2 / (times[-1] - times[0])
         conductivities, capacities = (
             np.array([law(material, 300.0) for material in chain.materials])[chain.kinds]
             for law in (conductivity_at, capacity_at)
         )
-        self._links, self._halves = chain.shapes * conductivities, chain.volumes * capacities[:, None]
+        self._links = chain.shapes * conductivities
+        self._halves = chain.volumes * capacities[:, None]
         gained, convection, _ = chain.loads(times)
         self._convection = convection[0]
         if (imposed := chain.imposed(times)) is not None:
@@ -50,17 +53,20 @@ class Continuation:
 
     def __call__(self, rises: Array) -> tuple[Array, Array]:
         """The net flux and the wall temperature. Column 0 is the sensor's rise; the others are changes of it."""
-        chain, size = self.chain, len(rises)
+        chain = self.chain
+        size = len(rises)
         derivative = np.vstack([chebyshev.chebder(np.eye(size), scl=self._scale), np.zeros(size)])
         basis = self.basis(self.times, size - 1)
-        projection, whole = np.linalg.pinv(basis), np.eye(rises.shape[1])[0]
+        projection = np.linalg.pinv(basis)
+        whole = np.eye(rises.shape[1])[0]
         flow = projection @ self._flow_behind(basis @ rises, basis @ derivative @ rises)
         temperature = rises + self._initial[chain.sensor] * np.outer(np.eye(size)[0], whole)
         for node in range(chain.sensor, -1, -1):
             flow = flow + chain.capacities[node] * derivative @ temperature + self._convection[node] * temperature
             flow -= np.outer(projection @ self._gained[:, node], whole)
             if node:
-                resistance, capacity = 1 / self._links[node - 1], self._halves[node - 1].sum()
+                resistance = 1 / self._links[node - 1]
+                capacity = self._halves[node - 1].sum()
                 even, odd = _series(resistance * capacity * derivative)
                 temperature, flow = (
                     even @ temperature + resistance * odd @ flow,
@@ -76,9 +82,12 @@ class Continuation:
         node = self.chain.sensor
         if node == len(self._links):
             return np.zeros_like(rises)
-        links, convection, initial = self._links[node:], self._convection[node + 1 :], self._initial[node:]
+        links = self._links[node:]
+        convection = self._convection[node + 1 :]
+        initial = self._initial[node:]
         stored = (on_nodes(self._halves) + self.chain.capacities)[node + 1 :]
-        diagonal, roots = links + np.append(links[1:], 0.0) + convection, np.sqrt(stored)
+        diagonal = links + np.append(links[1:], 0.0) + convection
+        roots = np.sqrt(stored)
         decay, shapes = linalg.eigh_tridiagonal(diagonal / stored, -links[1:] / (roots[1:] * roots[:-1]))
         modes = Modes(decay.clip(0), shapes / roots[:, None], np.ones(len(decay)))
         system = modal_state_space(modes, -np.column_stack([stored, convection]), modes.shapes[:1], self.times)
@@ -95,7 +104,8 @@ class Continuation:
 def _series(operator: Array) -> tuple[Array, Array]:
     """Σ zⁿ/(2n)! and Σ zⁿ/(2n + 1)!, for a z that lowers the degree."""
     term = np.eye(len(operator))
-    even, odd = term.copy(), term.copy()
+    even = term.copy()
+    odd = term.copy()
     for power in range(1, len(operator)):
         term = term @ operator / (2 * power * (2 * power - 1))
         even += term

@@ -53,7 +53,8 @@ class Chain:
         variables = {**variables_at(self.known.body, self.depths[:, None]), "t": times[:, None]}
         found = np.zeros((3, len(times), len(self.depths)))
         for law, weights in self.laws:
-            h, radiance = evaluate(law.h, variables), STEFAN_BOLTZMANN * evaluate(law.emissivity, variables)
+            h = evaluate(law.h, variables)
+            radiance = STEFAN_BOLTZMANN * evaluate(law.emissivity, variables)
             gained = evaluate(law.flux, variables) + h * evaluate(law.fluid_temperature, variables)
             gained = gained + radiance * evaluate(law.surroundings, variables) ** 4
             for part, term in zip(found, (gained, h, radiance), strict=True):
@@ -89,8 +90,12 @@ def chain_of(known: Problem, spacing: Spacing) -> Chain:
     body = known.body
     assert isinstance(body, bodies.Wall)
     (sensor,) = (sensor for sensor in known.sensors if sensor.fit)
-    depth, materials = float(sensor_point(sensor, body)[0, 0]), list(materials_of(known).values())
-    depths, kinds, resistances, ends = [0.0], list[int](), dict[int, float](), list[tuple[int, int]]()
+    depth = float(sensor_point(sensor, body)[0, 0])
+    materials = list(materials_of(known).values())
+    depths = [0.0]
+    kinds = list[int]()
+    resistances = dict[int, float]()
+    ends = list[tuple[int, int]]()
 
     def add_resistance(resistance: float) -> None:
         if resistance > 0:
@@ -105,8 +110,10 @@ def chain_of(known: Problem, spacing: Spacing) -> Chain:
         front_side = len(kinds)
         add_resistance(number(body.layers[index].contact_resistance))
         ends.append((front_side, len(kinds)))
-    places, links = np.array(depths), np.array(kinds)
-    widths, middles = np.diff(places), (places[1:] + places[:-1]) / 2
+    places = np.array(depths)
+    links = np.array(kinds)
+    widths = np.diff(places)
+    middles = (places[1:] + places[:-1]) / 2
     shapes = _area(body, middles) / np.array([resistances.get(link, width) for link, width in enumerate(widths)])
     volumes = np.column_stack([_volume(body, places[:-1], middles), _volume(body, middles, places[1:])])
     joints: list[Array] = [np.bincount(sides, minlength=len(places)) / 2 * _area(body, places) for sides in ends]
@@ -123,7 +130,8 @@ def chain_of(known: Problem, spacing: Spacing) -> Chain:
 
 def delay_of(known: Problem) -> float:
     """The time that heat takes from the front to the fitted sensor, as (Σ thickness/√diffusivity)²."""
-    chain, temperature = chain_of(known, Spacing(1, 1, 1.0, 1.0, 1.0)), reference_temperature(known)
+    chain = chain_of(known, Spacing(1, 1, 1.0, 1.0, 1.0))
+    temperature = reference_temperature(known)
     roots = np.sqrt([diffusivity_at(material, temperature) for material in chain.materials[:-1]] + [math.inf])
     return float(np.sum((np.diff(chain.depths) / roots[chain.kinds])[: chain.sensor]) ** 2)
 
@@ -134,9 +142,12 @@ def on_nodes(halves: Array) -> Array:
 
 
 def _layer_nodes(known: Problem, body: bodies.Wall, depth: float, spacing: Spacing) -> Iterator[Array]:
-    top, delay, temperature = 0.0, 0.0, reference_temperature(known)
+    top = 0.0
+    delay = 0.0
+    temperature = reference_temperature(known)
     for index, (layer, material) in enumerate(zip(body.layers, materials_of(known).values(), strict=True)):
-        root, bottom = math.sqrt(diffusivity_at(material, temperature)), top + number(layer.thickness)
+        root = math.sqrt(diffusivity_at(material, temperature))
+        bottom = top + number(layer.thickness)
         if math.isinf(bottom):
             bottom = max(top, depth) + _DEPTHS_KEPT * root * math.sqrt(spacing.longest)
         close = 1e-6 * (bottom - top)

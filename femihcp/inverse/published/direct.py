@@ -72,7 +72,7 @@ def direct(experiment: Experiment, method: Direct) -> Solution:
     times = _even_times(fit, len(record.times))
     sensor = record.initial + fit.spline(times) + record.time_constant * fit.spline(times, 1)
     chain = chain_of(known, Spacing(method.cells, 1, (times[1] - times[0]) / 2, times[-1] - times[0], _GROWTH))
-    found = March(chain, times, sensor, method.fourier)(sensor)
+    found = March(chain, times, sensor, method.fourier).to_surface()
     flux, wall = (np.interp(record.clock, times, values) for values in (found.flux, found.wall))
     # Smoothing lowers the noise and marching raises it, so the wall is known about as well as one reading.
     surface = SurfaceHistory(record.clock, flux, wall, np.full(len(wall), record.noise.absolute))

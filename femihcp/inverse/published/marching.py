@@ -6,6 +6,7 @@ sensor that gives the next temperature. Before it the temperatures are known, an
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -15,8 +16,15 @@ from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import ComputationError, refuse
 from femihcp.problem.materials import capacity_at, conductivity_at
 
+#: The explicit scheme takes some seconds for this many steps of a node.
 _MOST_NODE_STEPS = 3e8
+#: Properties are looked up in tables of this many rows, which are under a kelvin apart in a usual test.
 _TABLE_ROWS = 2048
+#: A property is held at this share of its least value in the test, where a formula would take it lower.
+_LEAST_PROPERTY = 0.01
+#: An outer node's temperature and its link's conductivity are found in turn. Each round gains the factor by which k
+#: changes across half a cell, so this many leave no error.
+_ROUNDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +38,18 @@ class Marched:
 
 
 class March:
-    """For sensor temperatures at the even `times`, which stay within the `temperatures` given."""
+    """For the `sensor`'s temperatures at the even `times`."""
 
-    def __init__(self, chain: Chain, times: Array, temperatures: Array, fourier: float) -> None:
-        self.chain, self.times, self.fourier = chain, times, fourier
-        self._loads, self._imposed, self._initial = chain.loads(times), chain.imposed(times), chain.initial
-        seen = np.concatenate([temperatures, self._initial, [] if self._imposed is None else self._imposed])
+    def __init__(self, chain: Chain, times: Array, sensor: Array, fourier: float) -> None:
+        self.chain = chain
+        self.times = times
+        self.sensor = sensor
+        self.fourier = fourier
+        self._loads = chain.loads(times)
+        self._imposed = chain.imposed(times)
+        self._initial = chain.initial
+        seen = np.concatenate([sensor, self._initial, [] if self._imposed is None else self._imposed])
+        # The surface goes further than the sensor does, so the tables reach twice its range to either side.
         margin = 2 * np.ptp(seen) + 1
         self._rows = np.linspace(max(seen.min() - margin, 0.1), seen.max() + margin, _TABLE_ROWS)
         self._conductivity, self._capacity = (
@@ -45,7 +59,7 @@ class March:
         self._refuse_endless(float(np.median(seen)))
 
     def _table(self, values: Array, seen: Array) -> Array:
-        """A property that fails far from the readings is held there, since noisy trial surfaces may reach so far."""
+        """A property that fails far from the readings is held there, since a noisy surface may reach so far."""
         values = np.nan_to_num(values + 0.0 * self._rows)
         inside = np.interp(seen, self._rows, values)
         if inside.min() <= 0 and values.any():
@@ -53,10 +67,11 @@ class March:
                 f"a conductivity or heat capacity is not positive everywhere from {seen.min():.0f} to "
                 f"{seen.max():.0f} K, which the readings span. Give a table that covers the test."
             )
-        return values.clip(0.01 * inside.min())
+        return values.clip(_LEAST_PROPERTY * inside.min())
 
     def _refuse_endless(self, temperature: float) -> None:
-        chain, row = self.chain, np.searchsorted(self._rows, temperature)
+        chain = self.chain
+        row = np.searchsorted(self._rows, temperature)
         stored = on_nodes(chain.volumes * self._capacity[chain.kinds, row, None]) + chain.capacities
         links = chain.shapes * self._conductivity[chain.kinds, row]
         rates = (on_nodes(np.column_stack([links, links])) + self._loads[1].max(axis=0))[chain.sensor + 1 :]
@@ -79,21 +94,26 @@ class March:
     def _conductance(self, link: int, near: Array, far: Array) -> Array:
         return self.chain.shapes[link] * self._property(self._conductivity, link, (near + far) / 2)
 
-    def __call__(self, sensor: Array) -> Marched:
-        chain, node = self.chain, self.chain.sensor
+    def to_surface(self) -> Marched:
+        chain = self.chain
+        sensor = self.sensor
+        node = chain.sensor
         ends = np.column_stack([sensor] if self._imposed is None else [sensor, self._imposed])
         links = (chain.shapes, chain.volumes, chain.kinds, chain.capacities)
         tables = (self._rows, self._conductivity, self._capacity)
-        behind, steps = _explicit(self.times, ends, self._initial, node, *links, *tables, self._loads, self.fourier)
+        cells = _Cells(node, *links, *tables, self._loads)
+        span = self.times[1] - self.times[0]
+        behind, steps = _explicit(cells, span, ends, self._initial, self.fourier)
         profile = [sensor, *behind.T]
         flow = self._conductance(node, sensor, profile[1]) * (sensor - profile[1]) if len(profile) > 1 else 0 * sensor
         for index in range(node, -1, -1):
-            here, (gained, convection, radiance) = profile[0], self._loads[:, :, index]
-            rate = np.gradient(here, self.times[1] - self.times[0], edge_order=2)
+            here = profile[0]
+            gained, convection, radiance = self._loads[:, :, index]
+            rate = np.gradient(here, span, edge_order=2)
             flow = flow + self._stored(index, here) * rate - (gained - convection * here - radiance * here**4)
             if index:
                 outer = here
-                for _ in range(4):
+                for _ in range(_ROUNDS):
                     outer = here + flow / self._conductance(index - 1, outer, here)
                 profile.insert(0, outer)
         return Marched(flow, self._lagrange(profile), profile[0], steps)
@@ -116,55 +136,80 @@ def _looked_up(table: Array, kind: int, position: float) -> float:
     return table[kind, row] + (position - row) * (table[kind, row + 1] - table[kind, row])
 
 
+class _Cells(NamedTuple):
+    """A chain as the compiled scheme takes it. The first five are the `Chain`'s.
+
+    rows (rows,)                                even temperatures
+    conductivity, capacity (materials, rows)    k and ρc at them
+    loads (3, times, nodes)                     a, b and e, where a node gains a − b T − e T⁴
+    """
+
+    sensor: int
+    shapes: Array
+    volumes: Array
+    kinds: Indices
+    capacities: Array
+    rows: Array
+    conductivity: Array
+    capacity: Array
+    loads: Array
+
+
+@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+def _rates(cells: _Cells, state: Array, last: int, index: int, share: float, links: Array, rates: Array) -> float:
+    """Fills `rates` with dT/dt from behind the sensor to the node `last`, a `share` of the way from the time `index`.
+
+    Returns the fastest rate at which a node relaxes, 2α/Δx² on an even grid. `links` is room for the conductances.
+    """
+    sensor, shapes, volumes, kinds, capacities, rows, conductivity, capacity, loads = cells
+    size = len(state)
+    scale = 1 / (rows[1] - rows[0])
+    for link in range(sensor, size - 1):
+        mean = ((state[link] + state[link + 1]) / 2 - rows[0]) * scale
+        links[link] = shapes[link] * _looked_up(conductivity, kinds[link], mean)
+    fastest = 1e-300
+    for node in range(sensor + 1, last + 1):
+        here = state[node]
+        position = (here - rows[0]) * scale
+        stored = capacities[node] + volumes[node - 1, 1] * _looked_up(capacity, kinds[node - 1], position)
+        flow = links[node - 1] * (state[node - 1] - here)
+        if node < size - 1:
+            stored += volumes[node, 0] * _looked_up(capacity, kinds[node], position)
+            flow += links[node] * (state[node + 1] - here)
+        for row, weight in ((index, 1 - share), (index + 1, share)):
+            flow += weight * (loads[0, row, node] - (loads[1, row, node] + loads[2, row, node] * here**3) * here)
+        lost = loads[1, index, node] + 4 * loads[2, index, node] * here**3
+        rates[node] = flow / stored
+        fastest = max(fastest, (links[node - 1] + links[node] + lost) / stored)
+    return fastest
+
+
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def _explicit(
-    times: Array,
-    ends: Array,
-    initial: Array,
-    sensor: int,
-    shapes: Array,
-    volumes: Array,
-    kinds: Indices,
-    capacities: Array,
-    rows: Array,
-    conductivity: Array,
-    capacity: Array,
-    loads: Array,
-    fourier: float,
-) -> tuple[Array, int]:
-    """The two nodes behind the sensor at each time, and the steps taken. `ends` are the imposed temperatures."""
-    size, state, rates = len(initial), initial.copy(), np.zeros(len(initial))
-    last, scale, steps = size - ends.shape[1], 1 / (rows[1] - rows[0]), 0
-    found = np.zeros((len(times), min(2, size - 1 - sensor)))
-    links, span = np.zeros(size), times[1] - times[0]
-    for index in range(len(times)):
+def _explicit(cells: _Cells, span: float, ends: Array, initial: Array, fourier: float) -> tuple[Array, int]:
+    """The temperatures (times, 2) of the nodes next behind the sensor, and the steps taken:  T ← T + Δt dT/dt.
+
+    `ends` (times, 1 or 2) are the temperatures of the sensor, and of the back if that is imposed, `span` apart.
+    """
+    sensor = cells.sensor
+    size = len(initial)
+    last = size - ends.shape[1]
+    state = initial.copy()
+    links = np.zeros(size)
+    rates = np.zeros(size)
+    found = np.zeros((len(ends), min(2, size - 1 - sensor)))
+    steps = 0
+    for index in range(len(ends)):
         for column in range(found.shape[1]):
             found[index, column] = state[sensor + 1 + column]
         share = 0.0
-        while share < 1 - 1e-9 and index < len(times) - 1:
-            for link in range(sensor, size - 1):
-                mean = ((state[link] + state[link + 1]) / 2 - rows[0]) * scale
-                links[link] = shapes[link] * _looked_up(conductivity, kinds[link], mean)
-            fastest = 1e-300
-            for node in range(sensor + 1, last + 1):
-                here, position = state[node], (state[node] - rows[0]) * scale
-                stored = capacities[node] + volumes[node - 1, 1] * _looked_up(capacity, kinds[node - 1], position)
-                flow = links[node - 1] * (state[node - 1] - here)
-                if node < size - 1:
-                    stored += volumes[node, 0] * _looked_up(capacity, kinds[node], position)
-                    flow += links[node] * (state[node + 1] - here)
-                for row, weight in ((index, 1 - share), (index + 1, share)):
-                    flow += weight * (
-                        loads[0, row, node] - (loads[1, row, node] + loads[2, row, node] * here**3) * here
-                    )
-                lost = loads[1, index, node] + 4 * loads[2, index, node] * here**3
-                rates[node] = flow / stored
-                fastest = max(fastest, (links[node - 1] + links[node] + lost) / stored)
-            # On an even grid the limit 2 Fo/fastest is the familiar Fo h²/α; it is kept anew at every step.
+        while share < 1 - 1e-9 and index < len(ends) - 1:
+            fastest = _rates(cells, state, last, index, share, links, rates)
+            # On an even grid the limit 2 Fo/fastest is the familiar Fo Δx²/α; it is kept anew at every step.
             part = (1 - share) / max(1, math.ceil((1 - share) * span * fastest / (2 * fourier)))
             for node in range(sensor + 1, last + 1):
                 state[node] += part * span * rates[node]
-            share, steps = share + part, steps + 1
+            share += part
+            steps += 1
             state[sensor] = ends[index, 0] + share * (ends[index + 1, 0] - ends[index, 0])
             if last < size - 1:
                 state[-1] = ends[index, 1] + share * (ends[index + 1, 1] - ends[index, 1])

@@ -10,7 +10,8 @@ def nozzle_h(nozzle: Nozzle, recovery: Array, wall: Array) -> Array:
 
     Nu and Re are on the distance along the wall, with the properties of a perfect gas at the wall temperature.
     """
-    ratio, gas = nozzle.heat_capacity_ratio, nozzle.gas_constant
+    ratio = nozzle.heat_capacity_ratio
+    gas = nozzle.gas_constant
     factor = nozzle.prandtl ** (1 / 3) if nozzle.recovery_factor is None else nozzle.recovery_factor
     heating = 1 + factor * (ratio - 1) / 2 * nozzle.mach**2
     velocity = nozzle.mach * (ratio * gas * recovery / heating) ** 0.5

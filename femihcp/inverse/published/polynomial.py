@@ -79,7 +79,8 @@ class Expansion:
         self._is_whitened = white_sd is not None
         pinned = np.vstack([-((-1.0) ** np.arange(1, highest + 1)), np.eye(highest)])
         self._design = _chebyshev_readings(record, highest)
-        design, rises = self._design @ pinned, record.rises
+        design = self._design @ pinned
+        rises = record.rises
         if white_sd is not None:
             design, rises = record.whitened(design, white_sd)
         self._orthonormal, triangle = np.linalg.qr(design)
@@ -178,7 +179,8 @@ def _check(known: Problem, method: CauchyPolynomial, count: int) -> None:
         rule = f"must be at most half the {count} valid readings"
         raise refuse(rule, "Lower it, or leave it out.", key="method.degree", value=method.degree)
     if method.gas_temperature is not None and fluid is not None:
-        rule, remedy = "the front already has a fluid_temperature", "Remove one of the two."
+        rule = "the front already has a fluid_temperature"
+        remedy = "Remove one of the two."
         raise refuse(rule, remedy, key="method.gas_temperature", value=method.gas_temperature)
     if method.nozzle and method.gas_temperature is None and fluid is None:
         raise refuse("is needed with method.nozzle", "Give the recovery temperature.", key="method.gas_temperature")

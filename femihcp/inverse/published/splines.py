@@ -42,7 +42,8 @@ class SplineSmoother:
     pinned: int = 1
 
     def fit(self, breaks: Indices) -> SplineFit:
-        degree, times = self.degree, self.times
+        degree = self.degree
+        times = self.times
         knots = np.concatenate([[self.start] * (degree + 1), times[breaks], [times[-1]] * (degree + 1)])
         design = sparse.diags_array(1 / self.sd) @ BSpline.design_matrix(times, knots, degree)[:, self.pinned :]
         normal = design.T @ design
@@ -57,12 +58,15 @@ class SplineSmoother:
 
     def admissible(self, breaks: Indices) -> Indices:
         """Those of the breaks that leave every piece long enough, with more readings in the two at the ends."""
-        kept, last, since = list[int](), self.degree - LEAST_PER_PIECE, self.start
+        kept = list[int]()
+        last = self.degree - LEAST_PER_PIECE
+        since = self.start
         for index in np.unique(breaks):
             filled = last + LEAST_PER_PIECE <= index < len(self.times) - self.degree - 1
             if filled and since + self.shortest <= self.times[index] <= self.times[-1] - self.shortest:
                 kept.append(index)
-                last, since = index, self.times[index]
+                last = index
+                since = self.times[index]
         return np.array(kept, dtype=int)
 
     def halved(self, breaks: Indices) -> Indices:
@@ -83,13 +87,16 @@ class SplineSmoother:
     def _refined(self, breaks: Indices) -> tuple[float, Indices]:
         """Every piece is halved and the breaks that do not pay are removed, for as long as the criterion falls."""
         # A break brings two parameters: its place, and the jump there.
-        penalty, least, best = 2 * math.log(len(self.times)), math.inf, breaks
+        penalty = 2 * math.log(len(self.times))
+        least = math.inf
+        best = breaks
         for _ in range(_ROUNDS):
             breaks, fit = self._pruned(breaks, penalty)
             score = fit.chi_square + penalty * len(breaks)
             if score > least - 1:
                 break
-            best, least = breaks, score
+            best = breaks
+            least = score
             if 2 * len(breaks) > MOST_PIECES:
                 break
             breaks = self.halved(breaks)
@@ -100,7 +107,8 @@ class SplineSmoother:
             fit = self.fit(breaks)
             costs = _removal_costs(fit)
             # Neighbouring breaks stand in for each other, so only the cheapest among them may go at once.
-            removed, blocked = np.zeros(len(breaks), dtype=bool), np.zeros(len(breaks), dtype=bool)
+            removed = np.zeros(len(breaks), dtype=bool)
+            blocked = np.zeros(len(breaks), dtype=bool)
             reach = self.degree + 1
             for index in np.argsort(costs)[: np.sum(costs < penalty)]:
                 removed[index] = not blocked[index]
@@ -113,7 +121,8 @@ class SplineSmoother:
 
 def _removal_costs(fit: SplineFit) -> Array:
     """The rise in χ² if the highest derivative had no jump at each break."""
-    knots, degree = fit.spline.t, fit.spline.k
+    knots = fit.spline.t
+    degree = fit.spline.k
     highest = np.eye(len(fit.spline.c))
     for order in range(1, degree + 1):
         spans = knots[degree + 1 : len(knots) - order] - knots[order : len(knots) - degree - 1]
