@@ -167,8 +167,8 @@ def _without_readings(problem: Problem) -> Experiment:
 def _live_noise(item: Observation, noise: NoiseModel) -> NoiseModel:
     """Live readings still hold what was taken off the problem's own, so that counts as noise.
 
-    A hum adds its variance to the white noise. A slope becomes a drift of the size that it reaches in the test. A
-    sensor that has no readings yet gets its unknown offset here.
+    A hum adds its variance to the white noise. A slope becomes a drift of its whole size, in place of what taking it
+    off may miss. A sensor that has no readings yet gets its unknown offset here.
     """
     if item.source.readings is None:
         return replace(noise, offset=WIDE_OFFSET * noise.white, tared=True) if item.source.tare else noise
@@ -178,8 +178,10 @@ def _live_noise(item: Observation, noise: NoiseModel) -> NoiseModel:
     read = np.isfinite(removed)
     times = item.record_times[read]
     line = np.polynomial.Polynomial.fit(times, removed[read], 1)(times)
-    drift = Wander(float(np.ptp(line)), float(np.ptp(times)), "drift")
-    return replace(noise.with_floor(float(np.std(removed[read] - line))), wander=(*noise.wander, drift))
+    # Over its own time, an Ornstein-Uhlenbeck process changes by √(2 − 2/e) of its standard deviation.
+    drift = Wander(float(np.ptp(line)) / math.sqrt(2 - 2 / math.e), float(np.ptp(times)), "drift")
+    others = (term for term in noise.wander if term.cause != "drift")
+    return replace(noise.with_floor(float(np.std(removed[read] - line))), wander=(*others, drift))
 
 
 def _check_tuning(record: HistoryProblem, method: Kalman) -> None:

@@ -173,4 +173,4 @@ def test_the_live_band_holds_a_hum_or_a_drift_that_it_cannot_take_off(disturbanc
     smooth = live.smooth()
     assert np.mean(np.abs(values - pulse(TIMES)) < 1.96 * sd) > 0.9
     assert np.mean(np.abs(smooth.values[FLUX] - pulse(TIMES)) < 1.96 * smooth.sd[FLUX]) > 0.9
-    assert np.sqrt(np.mean(smooth.sd[FLUX] ** 2)) < 0.05 * 2e5
+    assert np.sqrt(np.mean(smooth.sd[FLUX] ** 2)) < 0.06 * 2e5

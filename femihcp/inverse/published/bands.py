@@ -16,6 +16,7 @@ import numpy as np
 
 from femihcp.conduction.model import StateSpace
 from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.histories.binning import binned
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.histories.problem import HistoryProblem
 from femihcp.inverse.published.weighting import record_variances, report_tuning, rounding_doubts
@@ -47,13 +48,26 @@ def history_posterior(
     problem: HistoryProblem, system: StateSpace, unforced: Array, tuned: Tuned | None = None, retune: bool = True
 ) -> HistoryPosterior:
     """For a linear model, under the default method's prior. An earlier `tuned` starts the search, or else is kept."""
-    blocks = [HistoryBlock(path, problem.times, Tikhonov().order) for path in problem.paths]
-    linear = LinearisedHistories(problem, blocks, system, unforced, record_variances(problem))
+    linear = _linearised(problem, system, unforced)
     if tuned is None or retune:
-        tuned = linear.tuned(None if tuned is None else tuned.smoothing.weights)
+        tuned = linear.tuned(_binned_weights(problem) if tuned is None else tuned.smoothing.weights)
     posterior = linear.solver(tuned.misfit).posterior(tuned.smoothing)
     sd = linear.table(posterior.sd())
     return HistoryPosterior(linear.table(posterior.mean()), sd, tuned, posterior.is_precise)
+
+
+def _binned_weights(problem: HistoryProblem) -> Array | None:
+    """A close start for the search on a long linear record, which spares most of its passes."""
+    coarse = binned(problem.experiment) if problem.linearisation.is_linear else None
+    if coarse is None:
+        return None
+    short = HistoryProblem(coarse)
+    return _linearised(short, *short.linear_model(short.first())).tuned(None).smoothing.weights
+
+
+def _linearised(problem: HistoryProblem, system: StateSpace, unforced: Array) -> LinearisedHistories:
+    blocks = [HistoryBlock(path, problem.times, Tikhonov().order) for path in problem.paths]
+    return LinearisedHistories(problem, blocks, system, unforced, record_variances(problem))
 
 
 def with_unread_share(sd: Array, values: Array, unread: Array) -> Array:
