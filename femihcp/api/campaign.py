@@ -97,7 +97,7 @@ def perform(run: Run) -> Finished:
 
 
 def run_campaign(runs: Sequence[Run], out: Path) -> list[Finished]:
-    from femihcp.report.campaigns import Entry, campaign_page
+    from femihcp.report.campaigns import RunEntry, campaign_page
     from femihcp.report.page import write_page
 
     require_usable(out)
@@ -109,7 +109,7 @@ def run_campaign(runs: Sequence[Run], out: Path) -> list[Finished]:
     with staged(out, keep=True) as staging:
         write_rows(staging / "campaign.csv", [columns, *([row.get(key, "") for key in columns] for row in rows)])
         entries = [
-            Entry(item.run.name, item.run.folder.name, item.verdict, item.status, item.summary, item.message)
+            RunEntry(item.run.name, item.run.folder.name, item.verdict, item.status, item.summary, item.message)
             for item in finished
         ]
         write_page(campaign_page(entries, runs[0].report), staging, "index.html")

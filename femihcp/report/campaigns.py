@@ -18,7 +18,7 @@ from femihcp.report.verdicts import Judgement, other_warnings
 _MARKS: dict[Verdict, tuple[str, str]] = {"sound": ("o", BLUE), "doubtful": ("s", ORANGE), "failed": ("x", "#b3261e")}
 
 
-class Entry(NamedTuple):
+class RunEntry(NamedTuple):
     """One run. Where it gave no result, its `summary` is empty and its `message` says why."""
 
     name: str
@@ -45,7 +45,7 @@ def in_words(summary: Mapping[str, Any]) -> str:
     )
 
 
-def campaign_page(entries: Sequence[Entry], reports: bool) -> Page:
+def campaign_page(entries: Sequence[RunEntry], reports: bool) -> Page:
     heading = ("verdict", "run", "status", "answer", "reasons, warnings and errors")
     section = Section("Runs", tables=[TextTable([_cells(entry, reports) for entry in entries], heading)])
     for path, count in Counter(path for entry in entries for path in answers_of(entry.summary)).most_common(6):
@@ -57,7 +57,7 @@ def campaign_page(entries: Sequence[Entry], reports: bool) -> Page:
     return Page("Campaign", answers, [], [section], judgement=_judgement(entries))
 
 
-def _judgement(entries: Sequence[Entry]) -> Judgement:
+def _judgement(entries: Sequence[RunEntry]) -> Judgement:
     """That of the worst run."""
     counts = Counter(entry.verdict for entry in entries)
     present = [verdict for verdict in _MARKS if counts[verdict]]
@@ -65,7 +65,7 @@ def _judgement(entries: Sequence[Entry]) -> Judgement:
     return Judgement(present[-1], f"Of {counted(len(entries), 'run')}: {tally}.")
 
 
-def _cells(entry: Entry, reports: bool) -> list[str | Link]:
+def _cells(entry: RunEntry, reports: bool) -> list[str | Link]:
     if not entry.summary:
         return [entry.verdict, entry.name, entry.status, "", entry.message]
     link = Link(entry.name, f"{entry.folder}/{'report.html' if reports else 'summary.json'}")
@@ -74,7 +74,7 @@ def _cells(entry: Entry, reports: bool) -> list[str | Link]:
     return [entry.verdict, link, entry.status, in_words(entry.summary), "\n".join(words)]
 
 
-def _across_runs(entries: Sequence[Entry], path: str) -> Figure:
+def _across_runs(entries: Sequence[RunEntry], path: str) -> Figure:
     """The numbers of a failed run are not drawn: they may be of any size, and would hide the rest."""
     values, sds, units = zip(*(answers_of(entry.summary)[path] for entry in entries), strict=True)
     usable = [entry.verdict != "failed" for entry in entries]

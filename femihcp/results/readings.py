@@ -11,6 +11,7 @@ from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
+from femihcp.problem.history_methods import Direct, Sequential
 from femihcp.problem.measurements import Map, Sensor, is_snapshot, noise_sd
 from femihcp.problem.spill import frame_batches
 from femihcp.results import doubts
@@ -23,6 +24,9 @@ _SAMPLED = 2_000_000
 #: which is the conduction model's own error.
 _STATED_WITHIN = 1.2
 _MODEL_ERROR = 1e-4
+#: These methods leave residuals on purpose. Their band holds their distance from the best fit, and they judge the model
+#: by that fit's residuals.
+_JUDGE_THEIR_OWN_FIT = (Direct, Sequential)
 
 
 def group_of(item: Observation) -> str:
@@ -117,6 +121,6 @@ class Fits:
             yield from doubts.unmeasured_noise_warnings(item, self.noise(item))
             if (fitted := self.fitted.get(item.path)) is not None:
                 yield from doubts.meridian_warnings(item, fitted, self.noise(item))
-                yield from misfit_warnings(
-                    item, self.records[item.path], self.noise_model(item), experiment.largest_rise
-                )
+                if not (item.fit and isinstance(experiment.problem.method, _JUDGE_THEIR_OWN_FIT)):
+                    record = self.records[item.path]
+                    yield from misfit_warnings(item, record, self.noise_model(item), experiment.largest_rise)

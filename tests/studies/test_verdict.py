@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from inverse.history_records import flawed
 from scipy import signal
 from support import T0, block, plate, problem, wall_rise, warned, write_case
 from typer.testing import CliRunner
@@ -225,3 +226,12 @@ def test_a_method_whose_band_is_no_number_still_gets_a_report_and_another_is_rec
     assert "so it has no band" in (tmp_path / "report.html").read_text()
     compared = f.compare(given)
     assert (compared.verdict, compared.summary["remedy"].endswith("sound: tikhonov.")) == ("doubtful", True)
+
+
+def test_the_smoothing_of_becks_method_is_no_misfit_but_a_misplaced_sensor_is():
+    assert f.estimate(flawed("tared"), f.Sequential()).verdict == "sound"
+    given = logged(0.02 * normals(401))
+    deeper = replace(
+        given.sensors[0], name="b", depth=2e-3, readings=T0 + wall_rise(TIMES, 3e-3) + 0.02 * normals(401, 1)
+    )
+    assert warned(f.estimate(replace(given, sensors=(*given.sensors, deeper)), f.Sequential()), "does not fit")
