@@ -8,10 +8,10 @@ from scipy.integrate import cumulative_trapezoid
 from support import wall_rise
 
 from femihcp.api.validation.trial import flaws
-from femihcp.api.validation.trial.exact import ExactWall, Slab, movie_rise, record_rise
+from femihcp.api.validation.trial.exact import ExactLayer, ExactWall, movie_rise, record_rise
 from femihcp.api.validation.trial.scoring import Score, rows_of, score
 
-STEEL = Slab("steel", 2.5e-3, 16.0, 7900.0 * 500.0)
+STEEL = ExactLayer("steel", 2.5e-3, 16.0, 7900.0 * 500.0)
 TIMES = np.arange(1, 501) / 100
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 from support import T0, block, problem, unknown, warned
 
 import femihcp as f
-from femihcp.api.validation.trial.exact import ExactWall, Slab, movie_rise
+from femihcp.api.validation.trial.exact import ExactLayer, ExactWall, movie_rise
 from femihcp.inverse.movies import adjoint
 from femihcp.inverse.solvers import adjoint as adjoint_solver
 from femihcp.studies.virtual import with_readings
@@ -31,7 +31,7 @@ def exact_rise(depth):
     """(TIMES, pixels)."""
     step = STEP / SUBSTEPS
     flux = np.repeat(true_flux(step * (np.arange(FRAMES * SUBSTEPS) + 0.5))[:, None], 2, axis=1)
-    rise = movie_rise(ExactWall((Slab("steel", THICKNESS, 16.0, 7900.0 * 500.0),)), depth, flux, step, PIXEL)
+    rise = movie_rise(ExactWall((ExactLayer("steel", THICKNESS, 16.0, 7900.0 * 500.0),)), depth, flux, step, PIXEL)
     return np.pad(rise[SUBSTEPS - 1 :: SUBSTEPS, 0], ((BASELINE + 1, 0), (0, 0)))
 
 

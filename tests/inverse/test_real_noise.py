@@ -6,14 +6,14 @@ from scipy import ndimage, signal
 from support import warned
 
 import femihcp as f
-from femihcp.api.validation.trial.exact import ExactWall, Slab, movie_rise, record_rise
+from femihcp.api.validation.trial.exact import ExactLayer, ExactWall, movie_rise, record_rise
 
 T0 = 300.0
 STEEL = {"steel": f.Material(16.0, 7900.0, 500.0)}
 
 
 def wall(thickness):
-    return ExactWall((Slab("steel", thickness, 16.0, 3.95e6),))
+    return ExactWall((ExactLayer("steel", thickness, 16.0, 3.95e6),))
 
 
 def pulse(times):

@@ -12,6 +12,11 @@ PULSE = "1e5 * exp(-((t - 2) / 0.5)**2)"
 PULSED = f.Boundary(unknown("history", PULSE))
 
 
+def width(data, key):
+    """The rms standard deviation over the true peak."""
+    return float(np.sqrt((data[f"{key}_sd"] ** 2).mean()) / abs(data[f"{key}_true"]).max())
+
+
 def test_a_ramp_is_found_from_the_exact_half_space_with_its_noise():
     times = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.005, 0.02, 400)])
     exact = T0 + 2e4 * 4 / 3 * np.sqrt(DIFFUSIVITY / np.pi) / 16 * times**1.5
@@ -30,6 +35,8 @@ def test_the_band_widens_in_a_gap_and_where_the_record_ends():
     data = f.estimate(filled).boundaries["front"]
     assert errors(data.isel(time=slice(150)), "flux")[0] < 0.01
     assert errors(data, "flux")[2] > 0.9
+    assert width(data.isel(time=slice(150)), "flux") < 0.02
+    assert width(data, "flux") < 0.1
     assert min(data["flux_sd"][168], data["flux_sd"][-1]) > 2 * data["flux_sd"][75]
 
 
@@ -42,6 +49,7 @@ def test_both_faces_from_sensors_on_their_own_clocks():
         rms, _, covered = errors(result.boundaries[name], "flux")
         assert rms < 0.025
         assert covered > 0.85
+        assert width(result.boundaries[name], "flux") < 0.05
 
 
 def test_a_bound_is_kept_and_helps():
@@ -65,6 +73,7 @@ def test_h_with_radiation_and_varying_properties():
     assert result.converged
     assert rms < 0.005
     assert covered > 0.85
+    assert width(result.boundaries["front"], "h") < 0.01
 
 
 def test_h_is_undetermined_once_the_wall_reaches_the_fluid():

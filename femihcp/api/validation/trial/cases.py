@@ -9,7 +9,7 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from femihcp.api.validation.trial import flaws, loads
-from femihcp.api.validation.trial.exact import ExactWall, Slab, movie_rise, record_rise
+from femihcp.api.validation.trial.exact import ExactLayer, ExactWall, movie_rise, record_rise
 from femihcp.api.validation.trial.flaws import Recording, log_uniform
 from femihcp.problem.arrays import Array
 from femihcp.problem.bodies import Block, Layer, Plate
@@ -67,7 +67,9 @@ def _wall(random: Generator, crossing: float, may_be_cooled: bool) -> ExactWall:
     slabs = []
     for name, share in zip(random.choice(list(_SOLIDS), len(shares), replace=False), shares, strict=True):
         conductivity, capacity = _SOLIDS[name]
-        slabs.append(Slab(str(name), share * math.sqrt(crossing * conductivity / capacity), conductivity, capacity))
+        slabs.append(
+            ExactLayer(str(name), share * math.sqrt(crossing * conductivity / capacity), conductivity, capacity)
+        )
     resistance = sum(slab.thickness / slab.conductivity for slab in slabs)
     biot = log_uniform(random, 0.05, 2) if may_be_cooled and random.random() < 0.25 else 0.0
     return ExactWall(tuple(slabs), biot / resistance)

@@ -16,7 +16,7 @@ _SPLINE_NODES = 90
 
 
 @dataclass(frozen=True)
-class Slab:
+class ExactLayer:
     """One layer in SI; `capacity` is per unit volume."""
 
     name: str
@@ -33,7 +33,7 @@ class Slab:
 class ExactWall:
     """Heated at the front. The back loses `back_h` times its rise."""
 
-    slabs: tuple[Slab, ...]
+    slabs: tuple[ExactLayer, ...]
     back_h: float = 0.0
 
     @property
