@@ -23,7 +23,7 @@ from femihcp.problem.arrays import Array, Indices
 _CHANCE = 1e-3
 #: Residuals are plainly white if no band of low cosines, and no one reading, has more power than white noise has
 #: with this chance. No weaker colour than that could be identified.
-_PLAIN = 5e-3
+_PLAIN = 2e-3
 #: A misfit is also looked for in so many bins, three to a stretch, where a slower and smaller one stands out.
 _COARSER = (24, 12)
 #: Up to this many times the random noise, slow residuals are taken as a wander if one can explain them.
