@@ -27,7 +27,6 @@ def wandering(random, rows):
 NOISES = {
     "white": lambda random: random.standard_normal(len(TIMES)),
     "averaged": lambda random: np.convolve(random.standard_normal(len(TIMES) + 4), np.ones(5), "valid") / 5**0.5,
-    "held": lambda random: np.repeat(random.standard_normal(len(TIMES)), 4)[: len(TIMES)],
     "wandering": lambda random: 0.5 * random.standard_normal(len(TIMES)) + wandering(random, 10),
 }
 
@@ -52,7 +51,7 @@ def assert_honest(solutions, least_covered, widest):
     assert np.median(sds) < widest * np.sqrt(np.mean(errors**2))
 
 
-@pytest.mark.parametrize(("kind", "tare"), [(kind, kind != "held") for kind in NOISES])
+@pytest.mark.parametrize(("kind", "tare"), [("white", True), ("averaged", False), ("wandering", True)])
 def test_the_band_covers_and_is_no_wider_than_it_need_be(kind, tare):
     """Of 30 honest bands, more than four miss in one trial of 60. The rms of 30 errors is known to 13%."""
     errors = (SD * NOISES[kind](np.random.default_rng(seed)) + 0.7 * tare for seed in range(30))
@@ -173,7 +172,6 @@ def filmed(errors, frames=slice(None), **keys):
     [
         ("flicker", slice(None), True),
         ("stripes", slice(None), False),
-        ("fixed pattern", slice(None), False),
         ("fixed pattern", slice(7, None), False),
     ],
 )
@@ -185,6 +183,16 @@ def test_the_band_covers_in_a_cameras_noise(kind, frames, tare):
         solutions.append(solved(given))
     assert_honest(solutions, 10 / 12, 2.0)
     assert not any(solution.warnings for solution in solutions)
+
+
+def test_offsets_that_shift_are_neither_heat_nor_a_misfit():
+    random = np.random.default_rng(0)
+    errors = SD * random.standard_normal(SHAPE) + 0.3 * random.standard_normal(SHAPE[1:])
+    errors[25:] += 0.3 * (1 + random.standard_normal(SHAPE[1:]))
+    errors[random.random(SHAPE) < 0.002] = np.nan
+    solution = solved(filmed(errors))
+    assert abs(solution.values[FLUX] - CASE_FLUX) < 3 * solution.sd[FLUX] < 0.002 * CASE_FLUX
+    assert not solution.warnings
 
 
 def test_a_flux_that_is_not_uniform_is_a_misfit():

@@ -79,7 +79,9 @@ def with_lasting_errors(item: Observation, residuals: Array, floor: float) -> No
     unless it stays the same while the body heats: then it is a fixed pattern too.
     """
     noise = item.noise
-    heated = np.flatnonzero(item.record_times > item.start)
+    # A jump of the offsets would pass for a fixed pattern, so only the frames before it are used.
+    jump = min((jump.time for jump in noise.jumps), default=math.inf)
+    heated = np.flatnonzero((item.record_times > item.start) & (item.record_times < jump))
     picture = _mean_picture(residuals[heated])
     if not np.isfinite(picture).any():
         return noise
