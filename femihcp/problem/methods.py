@@ -50,7 +50,7 @@ class Secant:
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """Any constants, by weighted nonlinear least squares."""
+    """Any constants, by generalised nonlinear least squares."""
 
     name: ClassVar[str] = "least_squares"
     max_iterations: Count = 60

@@ -16,7 +16,7 @@ from femihcp.instruments.characterisation import LEAST_TIMES
 from femihcp.instruments.identification import identify_noise
 from femihcp.instruments.misfit import NEGLIGIBLE, misfit_of, with_misfit
 from femihcp.instruments.noise import NoiseModel, Wander
-from femihcp.inverse.constants.traces import Trace
+from femihcp.inverse.constants.traces import WeightedTrace
 from femihcp.problem.arrays import Array, Indices
 
 #: The chance that a stated noise which is right is taken as too low, or that a drift is found where there is none.
@@ -40,12 +40,14 @@ _LEAST_BASELINE = 0.05
 _SLOW_COSINES = 12
 
 
-def is_long(trace: Trace, unknowns: int) -> bool:
+def is_long(trace: WeightedTrace, unknowns: int) -> bool:
     """Whether its residuals can show their noise by themselves."""
     return len(trace.times) - unknowns >= LEAST_TIMES
 
 
-def with_residual_noise(trace: Trace, residuals: Array, jacobian: Array, stated: NoiseModel | None = None) -> Trace:
+def with_residual_noise(
+    trace: WeightedTrace, residuals: Array, jacobian: Array, stated: NoiseModel | None = None
+) -> WeightedTrace:
     """From the residuals (times,) of a fit with this `jacobian` (times, k). It is at least the `stated` noise."""
     before = trace.noise
     # Relative noise is divided out. The baseline then says nothing of its size.
@@ -73,7 +75,7 @@ def with_residual_noise(trace: Trace, residuals: Array, jacobian: Array, stated:
     return _with_excess(drifting, residuals, jacobian)
 
 
-def _identified(trace: Trace, times: Array, residuals: Array, scales: Array, size: float) -> NoiseModel:
+def _identified(trace: WeightedTrace, times: Array, residuals: Array, scales: Array, size: float) -> NoiseModel:
     """Of residuals whose rms is `size`. A large misfit would pass for colour, so they are then given room for one."""
     rise = float(np.abs(trace.rises).max())
     identify = partial(identify_noise, times, residuals[:, None], rise=rise, scales=scales)
@@ -85,11 +87,11 @@ def _identified(trace: Trace, times: Array, residuals: Array, scales: Array, siz
     return noise
 
 
-def _lasting(size: float, trace: Trace) -> Wander:
+def _lasting(size: float, trace: WeightedTrace) -> Wander:
     return Wander(size, float(trace.times[-1] - trace.start), "misfit")
 
 
-def _left_by_fit(trace: Trace, columns: Array, jacobian: Array) -> tuple[Array, Array]:
+def _left_by_fit(trace: WeightedTrace, columns: Array, jacobian: Array) -> tuple[Array, Array]:
     """The columns (times, k), whitened, less what the constants take up of them; and an orthonormal basis of that."""
     whitened, taken = np.split(trace.whiten(np.column_stack([columns, jacobian])), [columns.shape[1]], axis=1)
     basis, strengths, _ = np.linalg.svd(taken / np.linalg.norm(taken, axis=0).clip(1e-300), full_matrices=False)
@@ -97,7 +99,7 @@ def _left_by_fit(trace: Trace, columns: Array, jacobian: Array) -> tuple[Array, 
     return whitened - basis @ (basis.T @ whitened), basis
 
 
-def _with_drift(trace: Trace, residuals: Array, jacobian: Array, is_plain: bool) -> Trace:
+def _with_drift(trace: WeightedTrace, residuals: Array, jacobian: Array, is_plain: bool) -> WeightedTrace:
     """With a drift, if a straight line through the baseline and the test significantly improves the fit.
 
     The constants take up nearly all of a drift, so it does harm long before it shows in any other way.
@@ -115,7 +117,7 @@ def _with_drift(trace: Trace, residuals: Array, jacobian: Array, is_plain: bool)
     return replace(trace, noise=replace(trace.noise, wander=(*trace.noise.wander, Wander(size, duration, "drift"))))
 
 
-def _with_excess(trace: Trace, residuals: Array, jacobian: Array) -> Trace:
+def _with_excess(trace: WeightedTrace, residuals: Array, jacobian: Array) -> WeightedTrace:
     """Noise is identified from the whole record, but the constants feel only a part of it. Its level is checked there.
 
     They feel its lowest cosines, and the readings of high leverage (White's estimate, in the worst direction).
@@ -129,8 +131,8 @@ def _with_excess(trace: Trace, residuals: Array, jacobian: Array) -> Trace:
 
 
 def with_pooled_noise(
-    traces: Sequence[Trace], residuals: Sequence[Array], freedom: float, are_known: bool
-) -> list[Trace]:
+    traces: Sequence[WeightedTrace], residuals: Sequence[Array], freedom: float, are_known: bool
+) -> list[WeightedTrace]:
     """Traces too short to show a colour share one level: that of all their residuals, with so much `freedom`.
 
     Where their noises `are_known`, whatever is significantly more is a misfit.
@@ -149,7 +151,7 @@ def with_pooled_noise(
     return found
 
 
-def with_trace_misfit(trace: Trace, misfit: Wander | None) -> Trace:
+def with_trace_misfit(trace: WeightedTrace, misfit: Wander | None) -> WeightedTrace:
     """With the larger of this misfit and its own."""
     if misfit is None or (trace.misfit and trace.misfit.sd >= misfit.sd):
         return trace
@@ -166,13 +168,13 @@ def without_misfit(noise: NoiseModel) -> NoiseModel:
     return replace(noise, wander=tuple(term for term in noise.wander if term.cause != "misfit"))
 
 
-def _typical(noise: NoiseModel, trace: Trace) -> float:
+def _typical(noise: NoiseModel, trace: WeightedTrace) -> float:
     """The rms standard deviation of one heated reading."""
     rises = trace.rises[trace.heated]
     return math.sqrt(noise.absolute**2 + noise.relative**2 * float(rises @ rises) / max(len(rises), 1))
 
 
-def _without_offsets(trace: Trace, residuals: Array) -> Array:
+def _without_offsets(trace: WeightedTrace, residuals: Array) -> Array:
     """Less their mean between each jump and the next, wherever that is an unknown offset."""
     noise = trace.noise
     if not (noise.offset or noise.tared or noise.jumps):
@@ -200,7 +202,7 @@ def _is_plainly_white(residuals: Array, fitted: int) -> bool:
     return bool(np.all(powers[fitted + bands - 1] <= limits * powers[-1]))
 
 
-def _merged(trace: Trace, found: NoiseModel, freedom: float, stated: NoiseModel | None) -> Trace:
+def _merged(trace: WeightedTrace, found: NoiseModel, freedom: float, stated: NoiseModel | None) -> WeightedTrace:
     """The random noise that was `found`, with the trace's own drift and offsets, and its share of relative noise."""
     before = trace.noise
     least = _typical(stated, trace) if stated else 0.0
@@ -224,7 +226,7 @@ def _merged(trace: Trace, found: NoiseModel, freedom: float, stated: NoiseModel 
     return replace(trace, noise=noise, freedom=freedom)
 
 
-def _misfit(trace: Trace, residuals: Array) -> Wander | None:
+def _misfit(trace: WeightedTrace, residuals: Array) -> Wander | None:
     """Of the heated readings. An unknown offset is taken from the baseline, where the model cannot be wrong."""
     noise = trace.noise.with_floor(trace.floor)
     heated = trace.heated & ~trace.smeared

@@ -17,7 +17,7 @@ _FILTERED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class WeightedTrace:
     """The errors of readings at `times`, the baseline included: of one sensor, or of one pattern in a picture.
 
     Heating begins at `start`. `rises` (times,) are what relative noise follows, and `floor` is the conduction model's
@@ -47,7 +47,7 @@ class Trace:
     def misfit(self) -> Wander | None:
         return next((term for term in self.noise.wander if term.cause == "misfit"), None)
 
-    def on(self, times: Array) -> "Trace":
+    def on(self, times: Array) -> "WeightedTrace":
         """The same errors for readings at nearly the same times."""
         return replace(self, times=times, rises=np.interp(times, self.times, self.rises))
 

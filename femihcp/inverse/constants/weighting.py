@@ -21,7 +21,7 @@ from femihcp.inverse.constants.residual_noise import (
     with_trace_misfit,
     without_misfit,
 )
-from femihcp.inverse.constants.traces import Trace, covariance_of
+from femihcp.inverse.constants.traces import WeightedTrace, covariance_of
 from femihcp.problem.arrays import Array, Flags
 
 #: Until the residuals show it, noise that could not be measured is taken as this share of the rise.
@@ -38,7 +38,7 @@ class ObservationWeights:
     """
 
     noise: NoiseModel
-    traces: tuple[Trace, ...] = ()
+    traces: tuple[WeightedTrace, ...] = ()
     patterns: Array | None = None
 
     @property
@@ -104,12 +104,12 @@ class WeightedObservation:
             return ObservationWeights(noise)
         rises = self.unpacked(predicted, np.nan)[self.rows] - item.initial
         if patterns is None:
-            return ObservationWeights(noise, (Trace(self.times, item.start, rises[:, 0], noise, self.floor),))
+            return ObservationWeights(noise, (WeightedTrace(self.times, item.start, rises[:, 0], noise, self.floor),))
         # Relative noise follows the rms rise under a pattern.
         under = np.sqrt(np.nan_to_num(rises) ** 2 @ patterns**2).T
         pairs = zip(under, noises_of_patterns(item, noise, patterns), strict=True)
         return ObservationWeights(
-            noise, tuple(Trace(self.times, item.start, *pair, self.floor) for pair in pairs), patterns
+            noise, tuple(WeightedTrace(self.times, item.start, *pair, self.floor) for pair in pairs), patterns
         )
 
 
@@ -166,7 +166,7 @@ class Weighting:
         opening = self.about(predicted, jacobian, residuals)
         unknowns = jacobian.shape[1]
         covariance = covariance_of(opening.whiten(jacobian))
-        traces: dict[tuple[int, int], Trace] = {}
+        traces: dict[tuple[int, int], WeightedTrace] = {}
         short: dict[bool, dict[tuple[int, int], Array]] = {False: {}, True: {}}
         systems = self._split(np.column_stack([residuals, jacobian]))
         for index, (part, weights) in enumerate(zip(self.observations, opening.weights, strict=True)):
@@ -199,7 +199,7 @@ class Weighting:
         return found
 
 
-def _freedom(trace: Trace, jacobian: Array, covariance: Array) -> float:
+def _freedom(trace: WeightedTrace, jacobian: Array, covariance: Array) -> float:
     """Its readings, less its offset and its share of the constants, which is the trace of the influence matrix."""
     whitened = trace.whiten(jacobian)
     return len(jacobian) - trace.noise.tared - float(np.sum((whitened @ covariance) * whitened))

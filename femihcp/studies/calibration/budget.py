@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femihcp.inverse.constants.traces import Trace, covariance_of
+from femihcp.inverse.constants.traces import WeightedTrace, covariance_of
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.paths import walk
@@ -71,7 +71,7 @@ def budget_of(bench: Bench, problem: Problem, settings: Calibration, heating: He
         answers, columns, gradients = ("h", "cold_wall_flux"), [by_h + rise], [[1], [1]]
         if not heating.fluid_known:
             answers, columns, gradients = (*answers, "fluid_temperature"), [by_h, rise], [[1, 0], [0, 1], [-1, 1]]
-    trace = Trace(heating.elapsed, 0.0, rise, bench.noise, _FLOOR * float(np.abs(rise).max()))
+    trace = WeightedTrace(heating.elapsed, 0.0, rise, bench.noise, _FLOOR * float(np.abs(rise).max()))
     weighted = trace.whiten(np.column_stack(columns))
     gains = np.array(gradients) @ covariance_of(weighted) @ weighted.T
     biases = []

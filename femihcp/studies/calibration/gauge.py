@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse.constants.residual_noise import alarming_misfit
-from femihcp.inverse.constants.traces import Trace
+from femihcp.inverse.constants.traces import WeightedTrace
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse, suggest
 from femihcp.problem.verdict import Doubt, Failure, Verdict
@@ -121,7 +121,7 @@ class Gauge:
         return found
 
 
-def _described(fit: RecordFit, answer: Answer, trace: Trace, initial: float) -> Reduction:
+def _described(fit: RecordFit, answer: Answer, trace: WeightedTrace, initial: float) -> Reduction:
     """The standard deviations follow from each value's gradient in (h, flux, the initial temperature)."""
     h, flux = answer.h, answer.flux
     found = {"flux": (flux, [0.0, 1.0, 0.0])}

@@ -13,7 +13,7 @@ import numpy as np
 
 from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse.constants.residual_noise import is_long, with_pooled_noise, with_residual_noise
-from femihcp.inverse.constants.traces import Trace, covariance_of, student_factor
+from femihcp.inverse.constants.traces import WeightedTrace, covariance_of, student_factor
 from femihcp.problem.arrays import Array
 
 Sought: TypeAlias = Literal["flux", "h"]
@@ -56,10 +56,10 @@ class RecordFit:
     excess: float | None
     finds_level: bool
 
-    def solved(self, noise: NoiseModel | None) -> tuple[Answer, Trace]:
+    def solved(self, noise: NoiseModel | None) -> tuple[Answer, WeightedTrace]:
         """With the errors that it was weighted by: this noise, or else that of the residuals."""
         floor = _ACCURACY * float(np.abs(self.rises).max())
-        trace = Trace(self.elapsed, 0.0, self.rises, noise or NoiseModel(1.0), floor)
+        trace = WeightedTrace(self.elapsed, 0.0, self.rises, noise or NoiseModel(1.0), floor)
         answer = self._answer(trace)
         if noise is not None:
             return answer, trace
@@ -78,14 +78,14 @@ class RecordFit:
     def _unknowns(self) -> int:
         return 1 + (self.find == "h" and self.excess is None) + self.finds_level
 
-    def _with_noise(self, trace: Trace, answer: Answer) -> Trace:
+    def _with_noise(self, trace: WeightedTrace, answer: Answer) -> WeightedTrace:
         if is_long(trace, self._unknowns):
             return with_residual_noise(trace, answer.residuals, self._linearised(answer)[0])
         freedom = len(self.elapsed) - self._unknowns - trace.noise.tared
         exact = replace(trace, floor=0.0)
         return replace(with_pooled_noise([exact], [answer.residuals], freedom, False)[0], floor=trace.floor)
 
-    def _has_offset(self, trace: Trace, answer: Answer) -> bool:
+    def _has_offset(self, trace: WeightedTrace, answer: Answer) -> bool:
         """Whether the baseline reads something other than the initial temperature that was given."""
         quiet = ~trace.heated
         if self.finds_level or not quiet.any():
@@ -100,7 +100,7 @@ class RecordFit:
         found = self._with_noise(free, self._answer(free))
         return offset > _SIGNIFICANT * student_factor(found.freedom) * found.noise.sd_of_mean(times)
 
-    def _answer(self, trace: Trace) -> Answer:
+    def _answer(self, trace: WeightedTrace) -> Answer:
         # With the record projected on the series' few terms, a trial costs the same for any number of readings.
         whitened = trace.whiten(np.column_stack([np.ones(len(self.rises)), self.basis, self.rises]))
         triangle = np.asarray(np.linalg.qr(whitened, mode="r"))
@@ -139,7 +139,7 @@ class RecordFit:
         before, lowest, after = squares[best - 1 : best + 2]
         return float(near[best] + (near[1] - near[0]) * (before - after) / (2 * (before - 2 * lowest + after)))
 
-    def covariance(self, answer: Answer, trace: Trace) -> Array:
+    def covariance(self, answer: Answer, trace: WeightedTrace) -> Array:
         """Of (h, flux, level)."""
         jacobian, directions = self._linearised(answer)
         return directions.T @ covariance_of(trace.whiten(jacobian)) @ directions

@@ -15,7 +15,7 @@ from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.response import lag
 from femihcp.inverse.constants.problem import ConstantProblem, Constants
-from femihcp.inverse.constants.traces import Trace
+from femihcp.inverse.constants.traces import WeightedTrace
 from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
 from femihcp.problem.measurements import Sensor, conversion_of, correction_of, time_constant_of, time_offset_of
@@ -71,7 +71,7 @@ class Curves:
         if every > 1:
             noise = noise.binned(every, float(np.ptp(times)) / len(times))
         rise, scaled = self._at(kept, place)
-        return Trace(kept, 0.0, rise, noise, 0.0).whiten(scaled)
+        return WeightedTrace(kept, 0.0, rise, noise, 0.0).whiten(scaled)
 
 
 def curves_of(
