@@ -44,7 +44,7 @@ def characterised(item: Observation, level_is_known: bool = True, level_matters:
     item = without_hum(item) if item.source.screen else item
     noise, notes = _reconciled(item, _random_noise(item), stated)
     item = item.with_noise(replace(noise, jumps=item.noise.jumps, remarks=item.noise.remarks), *notes)
-    item = without_drift(item) if item.source.screen else item
+    item = without_drift(item) if item.source.screen and level_is_known else item
     return _with_offsets(item, level_is_known, level_matters)
 
 
@@ -126,6 +126,8 @@ def least_noise(item: Observation) -> float:
     """What the user stated or the rounding makes, as one figure for all of an observation's readings."""
     stated = item.source.noise or Noise()
     rounding = item.step / math.sqrt(12)
+    if item.noise.wander:
+        return rounding  # A stated noise includes the wander, so it is no floor to the white part.
     # Over a test the rise is on average about half of its largest.
     return max(math.hypot(stated.absolute, stated.relative * item.largest_rise / 2), rounding)
 

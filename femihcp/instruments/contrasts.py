@@ -29,8 +29,9 @@ _OUTLYING = 6.0
 _FLAT = 4.0
 #: Slow noise must lower the deviance of all the points by this much, which chance does in one movie of 600.
 _SIGNIFICANT = 9.0
-#: What is this many times the noise of a reading is a signal, however flat.
-_LARGEST = 20.0
+#: What is this many times the noise of a reading is a signal, however flat. What is under the second is taken as noise
+#: though it is not flat: it may lie under a small spot, and little is lost if it is signal.
+_LARGEST, _HARMLESS = 20.0, 3.0
 #: The ratios of slow to fast variance that are tried.
 _RATIOS = np.geomspace(0.01, 400, 32)
 
@@ -61,11 +62,11 @@ def contrasts(layout: Layout, record: Array, spacing: int = 1) -> Array:
 def slow_wander(times: Array, fine: Array, coarse: Array, noise: NoiseModel) -> Wander | None:
     """Wander as long as the record, beside the `noise`, from the contrasts at one and at two points' spacing."""
     ratios = [_slow_ratio(times, part, noise) for part in (fine, coarse)]
-    if not 0 < ratios[1] < _FLAT * ratios[0]:
-        return None
+    is_flat = 0 < ratios[1] < _FLAT * ratios[0]
     finest = levels_of(noise, np.ones(1, int), float(np.median(np.diff(times))))[0]
-    sd = math.sqrt(finest * math.sqrt(ratios[0] * ratios[1]))
-    return Wander(sd, float(np.ptp(times)), "drift") if sd < _LARGEST * noise.absolute else None
+    sd = math.sqrt(finest * (math.sqrt(ratios[0] * ratios[1]) if is_flat else ratios[0]))
+    largest = _LARGEST if is_flat else _HARMLESS
+    return Wander(sd, float(np.ptp(times)), "drift") if 0 < sd < largest * noise.absolute else None
 
 
 def _slow_ratio(times: Array, records: Array, noise: NoiseModel) -> float:

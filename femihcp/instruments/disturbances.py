@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from femihcp.instruments.hum import Line, find_lines
+from femihcp.instruments.hum import SpectralLine, find_lines
 from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.instruments.observations import Observation
 from femihcp.problem.arrays import Array, Indices
@@ -30,7 +30,7 @@ def without_hum(item: Observation) -> Observation:
     """A camera's hum is common to a row or a column of pixels, since that is how they are read out."""
     if item.record.shape[1] == 1:
         lines = _hum_of(item, item.record)
-        return _with_words(item.less(sum(line.wave for line in lines)), lines) if lines else item
+        return _with_words(item.less(np.sum([line.wave for line in lines], axis=0)), lines) if lines else item
     for groups in _rows_and_columns(item):
         count = int(groups.max()) + 1
         sampled = np.unique(np.linspace(0, count - 1, _SAMPLED_LINES).astype(int))
@@ -40,11 +40,11 @@ def without_hum(item: Observation) -> Observation:
     return item
 
 
-def _hum_of(item: Observation, records: Array) -> list[Line]:
+def _hum_of(item: Observation, records: Array) -> list[SpectralLine]:
     return [line for line in _lines_of(item, records) if line.kind != "heat"]
 
 
-def _lines_of(item: Observation, records: Array) -> list[Line]:
+def _lines_of(item: Observation, records: Array) -> list[SpectralLine]:
     return find_lines(item.record_times, records, item.quiet, item.heat_path.delay, item.largest_rise)
 
 
@@ -75,7 +75,7 @@ def _means(record: Array, groups: Indices, chosen: Indices) -> Array:
     return means
 
 
-def _less_in_groups(item: Observation, lines: list[Line], groups: Indices) -> Observation:
+def _less_in_groups(item: Observation, lines: list[SpectralLine], groups: Indices) -> Observation:
     waves = np.sum([line.wave for line in lines], axis=0)
     corrected = movie_array(item.record.shape)
     for batch in frame_batches(item.record.shape):
@@ -83,13 +83,13 @@ def _less_in_groups(item: Observation, lines: list[Line], groups: Indices) -> Ob
     return item.with_record(corrected)
 
 
-def _with_words(item: Observation, lines: list[Line]) -> Observation:
+def _with_words(item: Observation, lines: list[SpectralLine]) -> Observation:
     remarks = (f"a hum of {line.amplitude:.2g} K at {line.frequency:.3g} Hz, taken off" for line in lines)
     notes = (_note_on(line) for line in lines if line.kind == "likely hum")
     return item.with_noise(replace(item.noise, remarks=(*item.noise.remarks, *remarks)), *notes)
 
 
-def _note_on(line: Line) -> str:
+def _note_on(line: SpectralLine) -> str:
     found = (
         f"a steady oscillation of {line.amplitude:.2g} K at {line.frequency:.3g} Hz is taken off as hum. If it is "
         f"heat, the flux swings by about {line.swing:.0%} more than is shown."

@@ -35,7 +35,7 @@ _LARGEST_OVER_NOISE = 20.0
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class SpectralLine:
     """`wave` is (times, k). As heat, it would swing the flux by the share `swing`.
 
     A line is "likely hum" if it is small and as steady as heat seldom is, but nothing proves it.
@@ -48,7 +48,7 @@ class Line:
     swing: float
 
 
-def find_lines(times: Array, records: Array, quiet: int, delay: float, rise: float) -> list[Line]:
+def find_lines(times: Array, records: Array, quiet: int, delay: float, rise: float) -> list[SpectralLine]:
     """In `records` (times, k), which may hold NaN. `quiet`, `delay` and `rise` are as for `identify_noise`."""
     read = np.flatnonzero(np.isfinite(records).any(axis=1))
     if len(read) < 2 * _NEIGHBOURS:
@@ -67,12 +67,12 @@ def _spread(wave: Array, rows: slice, count: int) -> Array:
     return whole
 
 
-def _lines(times: Array, records: Array, quiet: int, delay: float, rise: float) -> list[Line]:
+def _lines(times: Array, records: Array, quiet: int, delay: float, rise: float) -> list[SpectralLine]:
     step = float(np.ptp(times)) / (len(times) - 1)
     if np.abs(times - times[0] - step * np.arange(len(times))).max() > step / 2:
         return []
     left = _bridged(records)
-    lines: list[Line] = []
+    lines: list[SpectralLine] = []
     for _ in range(_MOST_LINES):
         if (found := _strongest_line(left)) is None:
             break
@@ -88,7 +88,7 @@ def _lines(times: Array, records: Array, quiet: int, delay: float, rise: float) 
         if is_open and (still := _unheated_rows(left - wave, rise)) > quiet:
             is_hum = _is_in_baseline(left[:still], wave[:still], cycles, background)
             is_open = is_hum is None
-        line = Line(cycles / step, wave, amplitude, "heat", swing)
+        line = SpectralLine(cycles / step, wave, amplitude, "heat", swing)
         if is_hum or (is_open and swing > _LARGEST_SWING):
             line = replace(line, kind="hum")
         elif is_open and amplitude < _LARGEST_OVER_NOISE * background and _is_steady(left, wave):

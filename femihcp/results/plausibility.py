@@ -15,11 +15,13 @@ from femihcp.problem.verdict import Doubt, Failure
 #: No solid is left at this temperature, in kelvin: twice that at which graphite sublimes.
 _HOTTEST_WALL = 8000.0
 _TEMPERATURES = (("wall_temperature", "wall", _HOTTEST_WALL), ("fluid_temperature", "fluid", math.inf))
-#: A field is lost in its band when its rms standard deviation passes this share of its peak. The 95% band is then
-#: nearly half as wide as the peak is high.
-_WIDEST_BAND = 0.1
-#: The widest tenth of a band does not count: it always opens at the end of a record, which no reading can know.
-_BAND_COUNTED = 0.9
+#: A field is doubtful when its rms standard deviation passes this share of its peak. A band is itself good to about
+#: 40%, so an rms error of a tenth of the peak is then quite possible.
+_WIDEST_BAND = 0.07
+#: Noise that is taken for heat raises the peak too. So the band is also held against the field's own rms.
+_WIDEST_BESIDE_RMS = 0.6
+#: The widest twentieth of a band does not count: it always opens at the end of a record, which no reading can know.
+_BAND_COUNTED = 0.95
 #: So many values of a movie stand for all.
 _SAMPLED_VALUES = 1_000_000
 #: Zero is an ordinary value of these constants, so their size says nothing of how well they are known.
@@ -108,15 +110,19 @@ def wide_bands(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset], ini
         if f"{key}_sd" not in data:
             continue
         sd = _sampled(data, f"{key}_sd")
-        sd = sd[np.isfinite(sd) & (sd > 0)]
-        peak = abs(found["peak"])
-        if key == "fluid_temperature" and sd.size:
-            peak = float(np.nanmax(np.abs(signal_of(path, _sampled(data, key), initial))))
-        if sd.size and peak:
-            share = np.sqrt(np.mean(sd[sd <= np.quantile(sd, _BAND_COUNTED)] ** 2)) / peak
-            if share > _WIDEST_BAND or 1.96 * found["sd"] > peak:
-                yield Doubt(
-                    f"The 95% band of {path} is ±{1.96 * max(share, found['sd'] / peak):.0%} of its peak: "
-                    "the readings hardly fix it.",
-                    _MORE_SIGNAL,
-                )
+        counted = np.isfinite(sd) & (sd > 0)
+        signal = np.abs(signal_of(path, _sampled(data, key), initial))[counted]
+        peak = float(np.fmax.reduce(signal, initial=0)) if key == "fluid_temperature" else abs(found["peak"])
+        if not (counted.any() and peak):
+            continue
+        sd = sd[counted]
+        # The highest value is partly its own error.
+        sure = float(np.fmax.reduce(signal - sd, initial=0)) if data[key].size <= _SAMPLED_VALUES else peak
+        size = np.sqrt(np.mean(sd[sd <= np.quantile(sd, _BAND_COUNTED)] ** 2))
+        limit = min(_WIDEST_BAND * sure, _WIDEST_BESIDE_RMS * np.sqrt(np.mean(np.nan_to_num(signal) ** 2)))
+        if size > limit or 1.96 * found["sd"] > peak:
+            yield Doubt(
+                f"The 95% band of {path} is ±{1.96 * max(size, found['sd']) / peak:.0%} of its peak: "
+                "the readings hardly fix it.",
+                _MORE_SIGNAL,
+            )

@@ -126,7 +126,8 @@ class KalmanSolver:
         means[1:, -free:] = -np.eye(free)
         track = empty_track(self.model, len(self._readings) if keep else 0, 1 + free)
         data = self.kicks(smoothing), self._readings, self._variances
-        return Filtered(*forward_filter(self.model, means, self._covariance.copy(), *data, track), track)
+        products, logarithms = forward_filter(self.model, means, self._covariance.copy(), *data, track)
+        return Filtered(products, logarithms, track)
 
     def deviance(self, smoothing: Smoothing) -> Deviance:
         found = self.filtered(smoothing, keep=False)

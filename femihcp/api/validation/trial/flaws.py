@@ -17,6 +17,9 @@ from femihcp.problem.arrays import Array
 #: share of the rise.
 _WIDEST_FILTER = 1 / 60
 _LARGEST_DRIFT = 0.03
+#: A drift is almost the same as a steady flux, so only a baseline can show it to any method. One that does not stand
+#: out there by so many standard errors is kept below this share of the rise.
+_VISIBLE, _LARGEST_HIDDEN_DRIFT = 6.0, 0.007
 
 
 def log_uniform(random: Generator, low: float, high: float) -> float:
@@ -116,7 +119,10 @@ def pink(record: Recording) -> str:
 
 
 def drift(record: Recording) -> str:
-    size = min(record.random.uniform(1, 5), _LARGEST_DRIFT * np.abs(record.rise).max() / record.sd)
+    rise = np.abs(record.rise).max() / record.sd
+    size = min(log_uniform(record.random, 1, 30), _LARGEST_DRIFT * rise)
+    if size * record.first / len(record.rise) * np.sqrt(record.first / 12) < _VISIBLE:
+        size = min(size, _LARGEST_HIDDEN_DRIFT * rise)
     record.errors += record.sign() * size * record.sd * np.linspace(0, 1, len(record.rise))
     return f"drift {size:.1f}"
 
