@@ -1,6 +1,7 @@
 """From the body's temperature to the record of one sensor or map: clock, lag, blur, scale and offset."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from femihcp.problem.measurements import (
     Map,
     Sensor,
     blur_of,
+    clock_doubt_of,
     conversion_of,
     correction_of,
     time_constant_of,
     time_offset_of,
 )
+from femihcp.problem.quantities import Uncertain
+from femihcp.problem.spill import movie_array
 from femihcp.problem.verdict import Doubt
 
 #: A lag takes the temperature as linear between times. With at least this many in a record, and each of the record's
@@ -75,6 +79,24 @@ class Instrument:
         if item.noise.tared:
             found -= conversion.reconverted(item.initial, *corrections) - item.initial
         return found
+
+
+def with_clock_doubt(item: Observation, source: Sensor | Map) -> Observation:
+    """If the clock may be late, the last rows before the start may hold heat, which would pass as an offset or a drift.
+
+    They are the best evidence of an unknown clock, and stay. With a clock that only has an sd they are left out, but
+    for the record's first row, which a tare needs.
+    """
+    up_to_start = item.quiet
+    item = replace(item, clock_doubt=clock_doubt_of(source))
+    doubted = slice(max(item.quiet, 1), up_to_start)
+    if not isinstance(source.time_offset, Uncertain) or not np.isfinite(item.record[doubted]).any():
+        return item
+    record = movie_array(item.record.shape)
+    record[:] = item.record
+    record[doubted] = np.nan
+    note = f"the last {item.clock_doubt:.2g} s of its baseline are left out, as time_offset has an sd."
+    return replace(item, record=record, notes=(*item.notes, note))
 
 
 def lag_doubts(source: Sensor | Map, duration: float) -> list[Doubt]:

@@ -19,7 +19,8 @@ from femihcp.problem.spill import frame_batches, movie_array
 class Observation:
     """`record` is (times, points) up to the end, with `first` times of baseline before the start.
 
-    Faulty readings are NaN. `notes` tell the user what was done to the readings.
+    Faulty readings are NaN. `notes` tell the user what was done to the readings. Where the clock is in doubt, heat may
+    show in the record up to `clock_doubt` before the start.
     """
 
     path: str
@@ -32,6 +33,7 @@ class Observation:
     heat_path: HeatPath
     noise: NoiseModel
     notes: tuple[str, ...] = ()
+    clock_doubt: float = 0.0
 
     @property
     def label(self) -> str:
@@ -48,7 +50,7 @@ class Observation:
     @cached_property
     def quiet(self) -> int:
         """How many rows of the record no heat has touched: the baseline, and a reading at the very start."""
-        return int(np.searchsorted(self.record_times, self.start, side="right"))
+        return int(np.searchsorted(self.record_times, self.start - self.clock_doubt, side="right"))
 
     @property
     def times(self) -> Array:

@@ -15,7 +15,7 @@ from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.sizing import Sizing
 from femihcp.instruments.characterisation import characterised, with_known_noise
 from femihcp.instruments.heat_path import HeatPath, heat_path
-from femihcp.instruments.instrument import Instrument, lag_doubts
+from femihcp.instruments.instrument import Instrument, lag_doubts, with_clock_doubt
 from femihcp.instruments.layout import Layout, listed, map_layout, sensor_point
 from femihcp.instruments.observations import Observation, screened
 from femihcp.instruments.placement import placement_faults
@@ -115,6 +115,7 @@ class Experiment:
         if source.readings is not None:
             way = heat_path(self.problem, self.nominal, lambda: self.mesh, source, layout.points, float(initial.mean()))
         item = screened(path, source, layout, initial, (self.start, self.end), way)
+        item = with_clock_doubt(item, measurements_of(self.problem)[path])
         if path in self.reuse.noise:
             return with_known_noise(item, self.reuse.noise[path])
         item = item.with_noise(item.noise, *lag_doubts(source, self.end - self.start))

@@ -1,5 +1,6 @@
 """Sensors and maps: where and when temperatures were read."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ from femihcp.problem.kinds import (
     TimeConstant,
     TimeOffset,
 )
-from femihcp.problem.quantities import first_value, freeze_arrays, number
+from femihcp.problem.quantities import Uncertain, Unknown, first_value, freeze_arrays, number
 from femihcp.problem.spill import frame_batches, movie_array
 
 
@@ -114,6 +115,8 @@ class Map:
 Measurement = TypeVar("Measurement", bound=Sensor | Map)
 #: Times are rounded to this many decimals after an offset, so that 0.35 − 0.25 meets a start or a reading at 0.1.
 _TIME_DECIMALS = 12
+#: A clock is late by more than this many of its standard deviations in one test of 700.
+_CLOCK_SDS = 3.0
 
 
 def times_of(measurement: Sensor | Map) -> Array:
@@ -125,6 +128,14 @@ def times_of(measurement: Sensor | Map) -> Array:
 
 def time_offset_of(measurement: Sensor | Map) -> float:
     return first_value(measurement.time_offset, 0.0)
+
+
+def clock_doubt_of(measurement: Sensor | Map) -> float:
+    """How much later than `times_of` its readings may truly have been taken."""
+    offset = measurement.time_offset
+    if isinstance(offset, Unknown):
+        return math.inf if offset.max is None else offset.max - time_offset_of(measurement)
+    return _CLOCK_SDS * offset.sd if isinstance(offset, Uncertain) else 0.0
 
 
 def time_constant_of(measurement: Sensor | Map) -> float:

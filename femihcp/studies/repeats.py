@@ -165,7 +165,7 @@ def _delayed(item: Observation, record: Array, delay: float) -> Array:
 
     Beyond its end it is mirrored through the last reading, which carries its slope on.
     """
-    rows = np.flatnonzero(np.isfinite(record[:, 0])) if record.shape[1] == 1 else np.arange(len(record))
+    rows = np.flatnonzero(np.isfinite(np.fmax.reduce(record, axis=1)))
     times = item.record_times[rows]
     found = movie_array(record.shape)
     for batch in frame_batches(record.shape):

@@ -68,6 +68,16 @@ def test_a_doubtful_clock_or_lag_moves_a_ramp_of_flux_by_its_slope(keys):
     assert moved.values == pytest.approx(1e5 * 0.04, rel=0.05)
 
 
+@pytest.mark.parametrize("tare", [False, True])
+def test_heat_in_the_baseline_of_a_late_clock_is_no_drift_or_offset(tare):
+    times = np.arange(-1, 2.01, 0.01).round(3)
+    readings = T0 + rise(times + 0.05) + 0.02 * np.random.default_rng(0).standard_normal(len(times))
+    probe = f.Sensor(name="a", depth=0.0, times=times, readings=readings, time_offset=f.Uncertain(0, 0.04), tare=tare)
+    result = f.estimate(problem(plate(*LAYERS), probe, front=f.Boundary(f.Unknown("history")), settings={"start": 0.0}))
+    data = result.boundaries["front"].sel(time=1.0)
+    assert abs(data["flux"] - 1e5) < 2 * data["flux_sd"] < 8000
+
+
 def test_monte_carlo_draws_the_noise_that_wanders_as_it_is():
     given = on_half_space("constant")
     noise = NoiseModel(0.005, wander=(Wander(0.02, 0.3),))
