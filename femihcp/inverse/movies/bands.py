@@ -39,6 +39,9 @@ _FALL = 4
 _STRIPED = 1.25
 #: A real drift keeps its direction. Its mean square is then up to this many times that of the wander's mean.
 _ABOVE_DRIFT = 3.0
+#: Once the signal has died away, a finer band is believed only if it shows in single readings, or holds less than this
+#: share of the power of the coarser ones.
+_RETURNING = 0.01
 #: So many modes show the size of a band's estimate.
 _FEW_MODES = 16
 #: So many frames show where the face is hottest.
@@ -186,30 +189,39 @@ def octave_about(middle: float, wavenumbers: Array) -> Array:
 def with_priors(
     chain: list[Indices], noises: list[NoiseModel], solvers: list[tuple[PlateSolver, Array]], order: int
 ) -> list[Band]:
+    """From the coarsest band to the finest."""
     bands: list[Band] = []
     near = None
+    has_died = False
+    power = 0.0
     for modes, noise, (solver, records) in zip(chain, noises, solvers, strict=True):
         # The evidence is flat where nothing is determined, so a search that starts there would stay. It may do so only
         # where the signal has died away.
-        has_died = bool(bands) and not bands[-1].live and len(bands[-1].modes) >= _FEW_MODES
         near, gain = solver.best_prior(records, order, near if has_died else None)
-        significant = gain > _SIGNIFICANT + _SIGNIFICANT_EACH * records.shape[1]
-        if not bands or (significant and _exceeds_drift(solver, near, records)):
+        live = gain > _SIGNIFICANT + _SIGNIFICANT_EACH * records.shape[1]
+        if live:
+            near = solver.best_prior(records, order)[0] if has_died else near
+            flux, signal = _mean_squares(solver, near, records)
+            # Real noise is not quite as modelled, and over many modes the difference would pass for a flux.
+            drift = NoiseModel(wander=noise.wander).sd_of_mean(solver.times) ** 2
+            is_unlikely = has_died and len(modes) * flux > _RETURNING * power and signal < noise.absolute**2
+            live = signal > _ABOVE_DRIFT * drift and not is_unlikely
+            power += live * len(modes) * flux
+        if live or not bands:
             bands.append(Band(modes, noise, near, True))
         else:
             fallen = bands[-1].prior.scaled(SAME_BAND**-_FALL)
             capped = ModePrior(order, min(near.intensity, fallen.intensity), min(near.start, fallen.start))
             bands.append(Band(modes, noise, capped, False))
+            has_died |= len(modes) >= _FEW_MODES
     return bands
 
 
-def _exceeds_drift(solver: PlateSolver, prior: ModePrior, records: Array) -> bool:
-    """A real camera's drift is not quite as modelled, and over many modes the difference would pass for a flux."""
-    if not solver.noise.wander:
-        return True
-    drift = NoiseModel(wander=solver.noise.wander).sd_of_mean(solver.times) ** 2
-    flux = np.pad(solver.posterior(prior).mean(records[:, :_FEW_MODES]), ((solver.baseline, 0), (0, 0)))
-    return float(np.mean(solver.respond(flux)[solver.baseline :] ** 2)) > _ABOVE_DRIFT * drift
+def _mean_squares(solver: PlateSolver, prior: ModePrior, records: Array) -> tuple[float, float]:
+    """Of a mode's estimated flux, and of the readings that it causes."""
+    flux = solver.posterior(prior).mean(records[:, :_FEW_MODES])
+    signal = solver.respond(np.pad(flux, ((solver.baseline, 0), (0, 0))))[solver.baseline :]
+    return float(np.mean(flux**2)), float(np.mean(signal**2))
 
 
 def relief_in_time(bands: list[Band], solvers: list[tuple[PlateSolver, Array]]) -> Array | None:
