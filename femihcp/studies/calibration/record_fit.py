@@ -21,6 +21,8 @@ Sought: TypeAlias = Literal["flux", "h"]
 #: The positions that are tried first, many to each term of the table's series. They stop just short of h = 0, where
 #: the fluid's temperature would be infinite.
 _SCANNED = np.linspace(-1 + 1e-9, 1, 200)
+#: So many more round the best of them leave a parabola's vertex within 1e-6 of the minimum.
+_RESCANNED = 41
 #: The table's own error, as a share of the rise. It is that of the finite elements that it came from.
 _ACCURACY = 1e-4
 #: The baseline disagrees with a given initial temperature at so many standard deviations: one record in 15,000.
@@ -131,7 +133,7 @@ class RecordFit:
     def _best_position(self, triangle: Array) -> float:
         """A scan of the whole range, another round its lowest point, and the vertex of a parabola there."""
         best = int(self._linear_fits(triangle, _SCANNED)[0].argmin())
-        near = np.linspace(_SCANNED[max(best - 1, 0)], _SCANNED[min(best + 1, len(_SCANNED) - 1)], len(_SCANNED))
+        near = np.linspace(_SCANNED[max(best - 1, 0)], _SCANNED[min(best + 1, len(_SCANNED) - 1)], _RESCANNED)
         squares = self._linear_fits(triangle, near)[0]
         best = int(squares.argmin())
         if best in (0, len(near) - 1):
