@@ -24,6 +24,9 @@ from scipy import signal
 
 from femihcp import ComputationError, Noise, Sensor, estimate
 from femihcp.api.filtering import KalmanFilter, state_space
+from femihcp.inverse.histories.linearised import Tuned
+from femihcp.inverse.published import kalman
+from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.problem.history_methods import CauchyPolynomial, Direct, Kalman, Sequential
 from femihcp.problem.verdict import Doubt, Failure
 from femihcp.studies.virtual import with_readings
@@ -174,3 +177,19 @@ def test_the_live_band_holds_a_hum_or_a_drift_that_it_cannot_take_off(disturbanc
     assert np.mean(np.abs(values - pulse(TIMES)) < 1.96 * sd) > 0.9
     assert np.mean(np.abs(smooth.values[FLUX] - pulse(TIMES)) < 1.96 * smooth.sd[FLUX]) > 0.9
     assert np.sqrt(np.mean(smooth.sd[FLUX] ** 2)) < 0.06 * 2e5
+
+
+def test_the_smoothing_of_becks_window_is_not_taken_for_a_misfit():
+    assert estimate(flawed("tared"), Sequential()).summary["verdict"] == "sound"
+
+
+def test_a_first_drift_that_throws_the_extended_filter_off_is_lowered(monkeypatch):
+    problem = with_readings(with_sensor(quenched_rod(), depth=0.015, times=np.linspace(0, 10, 61)))
+    with pytest.raises(ComputationError, match="lost track"):
+        solve(problem, Kalman(drift=(1e7,)))
+    tuned = kalman._tuned
+    wild = Tuned(Smoothing.even(np.array([1e-14])))
+    monkeypatch.setattr(kalman, "_tuned", lambda *given: wild if given[-1] is None else tuned(*given))
+    solution = solve(problem, Kalman())
+    assert solution.converged
+    assert score(solution, BOILING, H).rms < 0.03

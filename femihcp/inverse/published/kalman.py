@@ -19,7 +19,6 @@ import numpy as np
 from femihcp.conduction.model import StateSpace
 from femihcp.conduction.recursion import modal_state_space, respond
 from femihcp.instruments.misfit import with_misfit
-from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.histories.problem import HistoryProblem
@@ -28,6 +27,7 @@ from femihcp.inverse.published.kalman_models import loads_of, reader_of
 from femihcp.inverse.published.relinearising import HistoryEstimate, relinearised, solution_of
 from femihcp.inverse.published.weighting import initial_temperatures, record_variances, report_tuning, rounding_doubts
 from femihcp.inverse.solution import Solution, Tuning
+from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.inverse.unknowns.history import HistoryBlock
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError, refuse
@@ -42,6 +42,8 @@ _USUAL_RISE = 30.0
 #: The extended filter is run and tuned in turn, at most so many times, until the drift moves by less than this factor.
 #: The error grows by only a few percent over that.
 _PASSES, _SETTLED = 4, 1.4
+#: A drift that throws the filter off is divided by this, at most so many times. Then the fault is elsewhere.
+_LOWERED, _LOWERINGS = 10, 3
 #: The innovations may be this many times their expected size, as the noise is itself only known to about a fifth.
 _LARGEST_RATIO = 1.3
 
@@ -144,30 +146,39 @@ def _scales(problem: HistoryProblem, rise: float) -> Array:
 
 def run_filter(problem: HistoryProblem, settings: FilterSettings, tune: bool) -> TunedFilter:
     """The filter's pass through the problem's own readings, with the drift found from them if it is to `tune`."""
-    tuned = None
-    noises = settings.noises
     is_linear = problem.linearisation.is_linear
-    if tune or is_linear:
-        record = _linear_record(problem, *problem.linear_model(problem.first()))
-        if tune:
-            tuned = _tuned(problem, record, None)
-            settings = _under(tuned, settings, noises)
-        if is_linear:
-            return TunedFilter(settings, tuned, record, record.filtered(settings))
-    rises = problem.residuals(initial_temperatures(problem))
-    for left in range(_PASSES - 1, -1, -1):
-        extended = StepwiseFilter(problem, settings)
-        for time, row in zip(problem.clock.tolist(), rises, strict=True):
-            extended.update(time, row)
-        record = extended.record()
-        if tuned is None or not left:
-            break
-        better = _tuned(problem, record, tuned.smoothing.weights)
-        if _agree(better, tuned):
-            break
-        tuned = better
-        settings = _under(tuned, settings, noises)
-    return TunedFilter(settings, tuned, record, extended.filtered())
+    if not (tune or is_linear):
+        return _extended_pass(problem, settings, None)
+    record = _linear_record(problem, *problem.linear_model(problem.first()))
+    tuned = _tuned(problem, record, None) if tune else None
+    if is_linear:
+        settings = _under(tuned, settings)
+        return TunedFilter(settings, tuned, record, record.filtered(settings))
+    assert tuned is not None
+    for _ in range(_PASSES):
+        run = _tracking_pass(problem, settings, tuned)
+        assert run.tuned is not None
+        tuned = _tuned(problem, run.record, run.tuned.smoothing.weights)
+        if _agree(tuned, run.tuned):
+            return run
+    return replace(run, tuned=replace(run.tuned, settled=False))
+
+
+def _extended_pass(problem: HistoryProblem, settings: FilterSettings, tuned: Tuned | None) -> TunedFilter:
+    extended = StepwiseFilter(problem, _under(tuned, settings))
+    for time, rises in zip(problem.clock.tolist(), problem.residuals(initial_temperatures(problem)), strict=True):
+        extended.update(time, rises)
+    return TunedFilter(extended.settings, tuned, extended.record(), extended.filtered())
+
+
+def _tracking_pass(problem: HistoryProblem, settings: FilterSettings, tuned: Tuned) -> TunedFilter:
+    """A drift that was tuned on a poor linearisation can throw the extended filter off. It is then lowered."""
+    for _ in range(_LOWERINGS):
+        try:
+            return _extended_pass(problem, settings, tuned)
+        except ComputationError:
+            tuned = replace(tuned, smoothing=Smoothing.even(tuned.smoothing.weights * _LOWERED**2))
+    return _extended_pass(problem, settings, tuned)
 
 
 def _linear_record(problem: HistoryProblem, system: StateSpace, unforced: Array) -> LinearRecord:
@@ -181,9 +192,11 @@ def _tuned(problem: HistoryProblem, record: LinearRecord, start: Array | None) -
     return LinearisedHistories(problem, blocks, record.system, unforced, record_variances(problem)).tuned(start)
 
 
-def _under(tuned: Tuned, settings: FilterSettings, noises: tuple[NoiseModel, ...]) -> FilterSettings:
+def _under(tuned: Tuned | None, settings: FilterSettings) -> FilterSettings:
     """The relief at peaks is left out: a filter that is fed live cannot know where they will be."""
-    noises = tuple(with_misfit(noise, tuned.misfit) for noise in noises)
+    if tuned is None:
+        return settings
+    noises = tuple(with_misfit(noise, tuned.misfit) for noise in settings.noises)
     return replace(settings, drift=tuned.smoothing.weights**-0.5, noises=noises)
 
 
