@@ -161,6 +161,7 @@ def run_filter(problem: HistoryProblem, settings: FilterSettings, tune: bool) ->
         tuned = _tuned(problem, run.record, run.tuned.smoothing.weights)
         if _agree(tuned, run.tuned):
             return run
+    assert run.tuned is not None
     return replace(run, tuned=replace(run.tuned, settled=False))
 
 
