@@ -26,7 +26,8 @@ _ANY_SIGNAL = 0.1
 #: A quarter of that leaves room for the scatter of a sparse signal.
 _STEEPEST = 128.0
 #: No candidate describes real noise to better than about 15%, so no level counts for more degrees of freedom.
-_MOST_FREEDOM = 80
+#: Where the signal is faint, it does no harm to follow the levels more closely, to 6%.
+_MOST_FREEDOM, _MOST_FREEDOM_IF_FAINT = 80, 500
 #: Colour must lower the deviance by this much. White noise on a signal gets to half of it in one record of 200.
 _SIGNIFICANT = 5.0
 #: The right noise leaves a deviance of about one for each level. This much says that it is not right.
@@ -125,8 +126,8 @@ def _ceilings(found: Levels, fall: float, delay: float, free: float) -> Array:
     return np.where(found.local, np.inf, ceilings)
 
 
-def _rows_of(found: Levels, ceilings: Array) -> _Rows:
-    freedom = 1 / (1 / found.freedom + 1 / _MOST_FREEDOM)
+def _rows_of(found: Levels, ceilings: Array, most_freedom: float) -> _Rows:
+    freedom = 1 / (1 / found.freedom + 1 / most_freedom)
     return _Rows(found.sizes, np.minimum(found.levels, found.limits), freedom, ceilings)
 
 
@@ -163,11 +164,12 @@ def identify_noise(
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     quiet = measure_levels(times[:baseline], records[:baseline], scales[:baseline])
     heated = measure_levels(times[baseline:], records[baseline:], scales[baseline:])
-    still = _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes)))
+    most = _MOST_FREEDOM_IF_FAINT if faint else _MOST_FREEDOM
+    still = _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes)), most)
     free = math.inf if faint else (len(times) - baseline) / _FEW_BINS
 
     def rows_under(fall: float, free: float) -> _Rows:
-        return _joined([still, _rows_of(heated, _ceilings(heated, fall, delay / step, free))])
+        return _joined([still, _rows_of(heated, _ceilings(heated, fall, delay / step, free), most)])
 
     if not len((rows := rows_under(_ROUGHEST, free)).sizes):
         return like or NoiseModel()
