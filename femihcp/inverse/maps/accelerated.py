@@ -14,7 +14,7 @@ import numpy as np
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.gauss_newton import Step, gauss_newton, require_possible
 from femihcp.inverse.maps import description
-from femihcp.inverse.maps.linearised import Linearisation, LinearisedMaps, MapTuning
+from femihcp.inverse.maps.linearised import LinearisedMaps, MapLinearisation, MapTuning
 from femihcp.inverse.maps.problem import MapProblem
 from femihcp.inverse.posterior import Posterior
 from femihcp.inverse.solution import Solution
@@ -61,7 +61,7 @@ class _MapFit:
         self.weight = method.weight
         self.tuning = kept
         self.is_kept = kept is not None
-        self.linearisation = Linearisation(problem, start)
+        self.linearisation = MapLinearisation(problem, start)
         loads = problem.model.snapshot(problem.laws(start), problem.times[0]).loads
         self.is_linear = loads.constant_matrices and all(field.key != "h" for field in problem.fields)
         stepped = self.linearisation.is_dense or problem.model.resolution.time_step

@@ -64,7 +64,7 @@ class Jacobian:
 
 
 class WeightedJacobian:
-    """J with the readings' covariance C: the `LinearModel` of conjugate gradients, or the dense solver's terms."""
+    """J with the readings' covariance C: the products for conjugate gradients, or the dense solver's terms."""
 
     def __init__(self, jacobian: Jacobian, covariance: Covariance) -> None:
         self.jacobian = jacobian

@@ -12,7 +12,7 @@ from femihcp.inverse.maps.jacobian import Jacobian, WeightedJacobian
 from femihcp.inverse.maps.model_error import CHANGED, ModelError, ReadingErrors
 from femihcp.inverse.maps.problem import MapProblem
 from femihcp.inverse.maps.spectrum import FINEST, Spectrum, information_of, measure_spectra
-from femihcp.inverse.maps.surrogate import Surrogate
+from femihcp.inverse.maps.surrogate import SurfaceSurrogate
 from femihcp.inverse.posterior import Evidence, Posterior
 from femihcp.inverse.solution import Tuning
 from femihcp.inverse.solvers.conjugate_gradients import ConjugateGradientPosterior, ConjugateGradientSolver
@@ -57,7 +57,7 @@ class MapTuning(Tuning):
     unresolved: Array | float = 1.0
 
 
-class Linearisation:
+class MapLinearisation:
     """The Jacobian about some values, with what stays the same from one linearisation to the next."""
 
     def __init__(self, problem: MapProblem, values: Array) -> None:
@@ -137,7 +137,7 @@ class LinearisedMaps:
         self.problem = model.jacobian.problem
         self._spectra = spectra
         self._information = information_of(model.jacobian, model.covariance.precisions)
-        self._surrogate = saddle_points and Surrogate(model.jacobian, spectra, model.covariance, saddle_points)
+        self._surrogate = saddle_points and SurfaceSurrogate(model.jacobian, spectra, model.covariance, saddle_points)
 
     def posterior(self, values: Array, residuals: Array, smoothing: Smoothing) -> Posterior:
         fields = self.problem.fields

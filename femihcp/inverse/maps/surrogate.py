@@ -31,7 +31,7 @@ _LEAST_PATTERN, _MOST_PATTERNS = 0.05, 400
 _FITTED_WAVENUMBERS, _FIT_RANGE = 12, 8.0
 
 
-class Surrogate:
+class SurfaceSurrogate:
     """For one Jacobian and one noise. `saddle_points` keeps the ordering from one factorisation to the next."""
 
     def __init__(
@@ -80,7 +80,7 @@ class Surrogate:
 class Shell:
     """The surrogate under one smoothing. Arrays are (values, k), unless they are readings."""
 
-    def __init__(self, surrogate: Surrogate, smoothing: Smoothing) -> None:
+    def __init__(self, surrogate: SurfaceSurrogate, smoothing: Smoothing) -> None:
         self.smoothing = smoothing
         self._surrogate = surrogate
         self._fields = surrogate.problem.fields

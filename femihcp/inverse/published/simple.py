@@ -15,7 +15,7 @@ from femihcp.conduction.solvers import Solve, factorize
 from femihcp.geometry.sizing import spacing_of
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.maps import description
-from femihcp.inverse.maps.linearised import Linearisation
+from femihcp.inverse.maps.linearised import MapLinearisation
 from femihcp.inverse.maps.problem import MapProblem, View
 from femihcp.inverse.solution import Solution, Tuning
 from femihcp.inverse.unknowns.map import MapBlock
@@ -103,7 +103,7 @@ def simple(experiment: Experiment, method: Simple) -> Solution:
     problem = MapProblem(experiment)
     kept = experiment.reuse.tuning_as(SimpleTuning)
     values = np.zeros(problem.size)
-    linearisation = Linearisation(problem, values)
+    linearisation = MapLinearisation(problem, values)
     floor = _stopping_floor(linearisation)
     sd = np.hypot(problem.sd(None), floor)
     unit_response = np.abs(linearisation.jacobian.apply(1 / linearisation.jacobian.gains[:, None]))[:, 0]
@@ -141,7 +141,7 @@ def simple(experiment: Experiment, method: Simple) -> Solution:
     return solution
 
 
-def _stopping_floor(linearisation: Linearisation) -> float:
+def _stopping_floor(linearisation: MapLinearisation) -> float:
     """In kelvin. It follows the flux, for the rise may be mostly a uniform offset."""
     problem = linearisation.problem
     rise = problem.experiment.largest_rise
@@ -161,7 +161,7 @@ def _reason_to_stop(misfits: list[float]) -> str:
     return "stalled" if misfits[-1] > 3 * min(misfits) else "limit"
 
 
-def _add_band(solution: Solution, linearisation: Linearisation, values: Array, predicted: Array) -> None:
+def _add_band(solution: Solution, linearisation: MapLinearisation, values: Array, predicted: Array) -> None:
     """The iteration has no band of its own. Its expected error is the posterior's, plus its distance from that mean."""
     problem = linearisation.problem
     if any(field.key == "h" for field in problem.fields) or problem.model.space.varying:

@@ -39,7 +39,7 @@ _VARIANCE_WINDOW, _RATIO_WINDOW = 0.5, 25.0
 _READINGS_AT_ONCE = 4_000_000
 
 
-class LinearModel(Protocol):
+class JacobianProducts(Protocol):
     """The Jacobian J with the noise's covariance C. Arrays are (values, k) or (readings, k)."""
 
     def normal(self, changes: Array) -> Array:
@@ -113,7 +113,7 @@ class ConjugateGradientSolver:
     """The readings are given as their `residuals` (readings,) from those of the values `start`: y − J start."""
 
     blocks: Sequence[UnknownBlock]
-    model: LinearModel
+    model: JacobianProducts
     approximation: Callable[[Smoothing], Approximation]
     start: Array
     residuals: Array

@@ -32,7 +32,7 @@ def test_the_estimate_the_band_and_the_evidence_are_the_dense_ones(case):
     problem = MapProblem(Experiment(pictured(*CASES[case], size=1.5e-3)))
     start = np.zeros(problem.size)
     residuals = problem.measured - problem.predict(start)
-    linearisation = linearised.Linearisation(problem, start)
+    linearisation = linearised.MapLinearisation(problem, start)
     assert linearisation.is_dense
     tuning = linearisation.tuned(start, residuals, problem.sd(None), None)
     dense = linearisation.weighted(tuning.sd, tuning.error)
