@@ -105,7 +105,7 @@ def one_dimensional(experiment: Experiment, method: OneDimensional) -> Solution:
         solution.values[field.path], solution.sd[field.path] = classical_fields(maps, field)
         solution.extras[field.path, "seen"] = SurfaceField(maps.seen(field))
     solution.warnings.append(
-        "The one-dimensional reduction ignores conduction along the surface, its curvature and the blur of a lens, "
+        "The one-dimensional reduction ignores conduction along the surface and its curvature, "
         "and its band covers noise alone. The residuals shown are those of the full body under this map."
     )
     return solution
