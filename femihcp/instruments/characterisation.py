@@ -73,6 +73,7 @@ def _random_noise(item: Observation) -> NoiseModel:
         item.record_times,
         baseline=item.quiet,
         delay=item.heat_path.delay,
+        lag=item.heat_path.time_constant,
         rise=item.largest_rise,
         scales=_stated_profile(item),
     )

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from scipy import special
 
 from femihcp.instruments.allan import Levels, expected_levels, measure_levels, upper_limit
 from femihcp.instruments.noise import NoiseModel, Wander
@@ -32,12 +33,19 @@ _MOST_FREEDOM, _MOST_FREEDOM_IF_FAINT = 80, 500
 _SIGNIFICANT = 5.0
 #: The right noise leaves a deviance of about one for each level. This much says that it is not right.
 _UNEXPLAINED = 25.0
+#: A shorter baseline may lie within one step of a filter or a resampling, where it shows no noise at all.
+_LEAST_BASELINE = 12
+#: Where a filter has taken off all but this share of the noise, the rest depends on details that do not matter. Such a
+#: level counts for no more than so many degrees of freedom.
+_STOPPED, _STOPPED_FREEDOM = 0.05, 5.0
+#: A level that rises by less than this in an octave is a floor.
+_FLOOR = 2.5
 #: A flux may swing a few times in a test, and its level then need not rise from one size of bin to the next. So nothing
 #: is concluded from fewer bins than this.
 _FEW_BINS = 24
 #: Colour is no larger than this share of the rise, or this many times the noise between neighbouring readings.
 #: Anything larger is a signal, however much it looks like noise.
-_LARGEST_SHARE, _LARGEST_RATIO = 0.03, 10.0
+_LARGEST_SHARE, _LARGEST_RATIO = 0.05, 10.0
 #: White noise with a far slower band of noise looks just like white noise on a flux that swings. Beyond this width of
 #: filter, in readings, it takes a baseline to prove it.
 _WIDEST_BESIDE_WHITE = 32
@@ -113,16 +121,23 @@ def _shapes(octaves: int) -> _Shapes:
     return _Shapes(levels, variances, lengths, np.array(widths))
 
 
-def _ceilings(found: Levels, fall: float, delay: float, free: float) -> Array:
-    """`delay` is in readings. A wall damps the power at ω by exp(−√(2 ω delay)), and a bin of n sees ω ≈ 2.6/n.
+def _ceilings(found: Levels, fall: float, delay: float, lag: float, free: float) -> Array:
+    """In bins of the size `free` and above, the signal may be anything. `delay` and `lag` are in readings.
 
-    In bins of the size `free` and above, the signal may be anything.
+    A bin of n sees ω ≈ 2.6/n. A wall damps the power there by exp(−√(2 ω delay)), and a lag by 1 + (ω lag)².
     """
     ceilings = np.full(len(found.sizes), np.inf)
     limits = found.levels * upper_limit(found.freedom, 0.16)
+    # With no floor of white noise the record was filtered. The filter's own fall can look like a rough signal, so the
+    # signal is then taken to go on falling as fast as it has begun.
+    is_filtered = fall >= _ROUGHEST and len(limits) > 1 and found.levels[1] > _ROUGHEST * found.levels[0]
     for index in np.flatnonzero(found.sizes[:-1] < free)[::-1]:
-        damping = math.sqrt(2 * 2.6 * delay / found.sizes[index]) * (1 - math.sqrt(0.5))
-        ceilings[index] = min(limits[index + 1], ceilings[index + 1]) / min(fall * math.exp(min(damping, 9)), _STEEPEST)
+        pulsation = 2.6 / found.sizes[index]
+        damping = math.exp(min(math.sqrt(2 * pulsation * delay) * (1 - math.sqrt(0.5)), 9))
+        damping *= (1 + (pulsation * lag) ** 2) / (1 + (pulsation * lag / 2) ** 2)
+        ceilings[index] = min(limits[index + 1], ceilings[index + 1]) / min(fall * damping, _STEEPEST)
+        if is_filtered:
+            fall = max(fall, min(found.levels[index + 1] / max(limits[index], 1e-300), _STEEPEST) / damping)
     return np.where(found.local, np.inf, ceilings)
 
 
@@ -143,6 +158,7 @@ def identify_noise(
     *,
     baseline: int = 0,
     delay: float = 0.0,
+    lag: float = 0.0,
     rise: float = math.inf,
     scales: Array | None = None,
     like: NoiseModel | None = None,
@@ -151,7 +167,7 @@ def identify_noise(
     """The random noise that some records (times, k) share. They may hold NaN.
 
     The first `baseline` rows have no signal; give all rows for residuals. The signal is at most `rise` in size, and
-    is damped within the `delay` that heat takes to the readings. `scales` (times,) divide the noise where it is known
+    is damped by the `delay` of heat and a sensor's `lag`. `scales` (times,) divide the noise where it is known
     to vary. `like` is the noise of similar records with less signal. It is then the simplest candidate, in place of
     white, and gives way only to what the baseline or the delay proves. A `faint` signal is not allowed to swing.
     """
@@ -162,20 +178,22 @@ def identify_noise(
     records = np.asarray(records[present], dtype=float)
     scales = np.ones(len(times)) if scales is None else scales[present]
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
-    quiet = measure_levels(times[:baseline], records[:baseline], scales[:baseline])
+    used = baseline if baseline >= _LEAST_BASELINE else 0
+    quiet = measure_levels(times[:used], records[:used], scales[:used])
     heated = measure_levels(times[baseline:], records[baseline:], scales[baseline:])
     most = _MOST_FREEDOM_IF_FAINT if faint else _MOST_FREEDOM
     still = _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes)), most)
     free = math.inf if faint else (len(times) - baseline) / _FEW_BINS
 
     def rows_under(fall: float, free: float) -> _Rows:
-        return _joined([still, _rows_of(heated, _ceilings(heated, fall, delay / step, free), most)])
+        return _joined([still, _rows_of(heated, _ceilings(heated, fall, delay / step, lag / step, free), most)])
 
     if not len((rows := rows_under(_ROUGHEST, free)).sizes):
         return like or NoiseModel()
     simplest = _multiple_of(like, rows, step)
-    # Where no noise explains a steep rise of the level, it is a peak in the signal's spectrum.
-    steep = heated.sizes[1:][(heated.levels[1:] > _ROUGHEST * heated.levels[:-1]) & (heated.sizes[1:] < free)]
+    # Where no noise explains a steep rise from a floor of white noise, it is a peak in the signal's spectrum.
+    rises = heated.levels[1:] / np.maximum(heated.levels[:-1], 1e-300)
+    steep = heated.sizes[1:][(rises > _ROUGHEST) & np.logical_or.accumulate(rises < _FLOOR) & (heated.sizes[1:] < free)]
     fall = _ANY_SIGNAL if like else _ROUGHEST
     tried = []
     for size in (free, *steep[::-1]):
@@ -191,12 +209,29 @@ def _likeliest(simplest: NoiseModel, rows: _Rows, rise: float, step: float) -> t
     if deviance < _SIGNIFICANT:
         return simplest, float(deviance)
     finest = float(rows.levels[rows.sizes == rows.sizes.min()].min())
-    coloured, lowered = _likeliest_colour(rows, max((_LARGEST_SHARE * rise) ** 2, _LARGEST_RATIO**2 * finest), step)
+    largest = max((_LARGEST_SHARE * rise) ** 2, _LARGEST_RATIO**2 * finest)
+    stopped = rows.levels < _STOPPED * np.max(rows.levels - rows.ceilings)
+    weighed = replace(rows, freedom=np.where(stopped, np.minimum(rows.freedom, _STOPPED_FREEDOM), rows.freedom))
+    coloured, lowered = _likeliest_colour(weighed, largest, step)
     if lowered > deviance - _SIGNIFICANT:
         return simplest, lowered
+    # Two colours at once match no candidate. The slow one matters most, so none of what is surely noise is left out.
+    sure = rows.levels * rows.freedom / special.chdtri(rows.freedom, 0.1) - rows.ceilings
+    short = float(np.max(sure / levels_of(coloured, rows.sizes, step)))
+    if short > 1 and sure.max() < largest * rows.sizes.max():
+        coloured = _raised(coloured, short, float(sure.max()))
     # A drift is slower than any bin, so the levels have not been able to refute it.
     drifts = (term for term in simplest.wander if term.cause == "drift")
     return replace(coloured, wander=(*coloured.wander, *drifts)), lowered
+
+
+def _raised(noise: NoiseModel, factor: float, level: float) -> NoiseModel:
+    """Wander by a `factor` in variance. Filtered noise to a `level` at low frequencies, with the same finer levels."""
+    if noise.wander:
+        return replace(noise, wander=noise.scaled(math.sqrt(factor)).wander)
+    ratio = max(level / noise.white**2, 1.0)
+    passed = tuple(share / ratio for share in noise.passed)
+    return replace(noise, white=noise.white * math.sqrt(ratio), averaged=noise.averaged * ratio, passed=passed)
 
 
 def levels_of(noise: NoiseModel, sizes: Indices, step: float) -> Array:

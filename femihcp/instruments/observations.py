@@ -125,12 +125,12 @@ class Observation:
         corrected = movie_array(self.record.shape)
         for batch in frame_batches(self.record.shape):
             corrected[batch] = self.record[batch] - (errors[batch] if errors.ndim == 2 else errors)
-        return self.with_record(corrected)
+        return self.with_record(corrected, self.step)
 
-    def with_record(self, corrected: Array) -> "Observation":
+    def with_record(self, corrected: Array, step: float) -> "Observation":
         other = replace(self, record=corrected)
         # The readings no longer lie on the ladder that rounding put them on.
-        vars(other)["step"] = self.step
+        vars(other)["step"] = step
         return other
 
 
@@ -156,11 +156,16 @@ def screened(
     else:
         record = source.readings.reshape(1 if is_snapshot(source) else len(source.readings), -1)[: len(times)]
         record = record if record.shape[1] == len(layout.on_body) else record[:, layout.on_body]
-    faults = find_faults(times, record, source, layout, heat_path)
+    return without_faults(Observation(path, source, layout, times, record, start, initial, heat_path, NoiseModel()))
+
+
+def without_faults(item: Observation) -> Observation:
+    faults = find_faults(item.record_times, item.record, item.source, item.layout, item.heat_path)
+    record = item.record
     if faults:
-        cleaned = movie_array(record.shape)
+        record = movie_array(item.record.shape)
         for batch in frame_batches(record.shape):
-            cleaned[batch] = faults.cleaned(record, batch)
-        record = cleaned
-    noise = NoiseModel(jumps=tuple(faults.jumps))
-    return Observation(path, source, layout, times, record, start, initial, heat_path, noise, tuple(faults.notes))
+            record[batch] = faults.cleaned(item.record, batch)
+    noise = replace(item.noise, jumps=(*item.noise.jumps, *faults.jumps))
+    notes = (note for note in faults.notes if note not in item.notes)
+    return replace(item, record=record, noise=noise, notes=(*item.notes, *notes))

@@ -227,8 +227,8 @@ Stages = tuple[tuple[float, tuple[Flaw, ...]], ...]
 RECORD_STAGES: Stages = (
     (0.25, (wander, wander, pink)),
     (0.2, (hum,)),
-    (0.5, (moving_average, butterworth, amplifier, resampled, held)),
     (0.15, (drift,)),
+    (0.5, (moving_average, butterworth, amplifier, resampled, held)),
     (0.25, (bursts,)),
     (0.2, (rounding,)),
 )
