@@ -76,7 +76,7 @@ def test_bursts_of_heat_with_quiet_between_are_not_colour():
 
 
 def hum_in(wave, quiet=0, delay=0.0):
-    heat = 30 * np.sin(np.pi * np.maximum(TIMES - TIMES[quiet], 0) / 25) ** 2
+    heat = 30 * np.sin(np.pi * np.maximum(TIMES - TIMES[quiet], 0) / 30)
     return find_lines(TIMES, (heat + wave + 0.05 * normals(2000))[:, None], quiet, delay, 30.0)
 
 
@@ -95,6 +95,7 @@ def test_an_oscillation_is_hum_only_where_heat_could_not_make_it():
     assert {line.kind for line in hum_in(wave * (TIMES >= 4), quiet=400)} == {"heat"}
     assert {line.kind for line in hum_in(10 * wave)} == {"heat"}
     assert [line.kind for line in hum_in(wave)] == ["likely hum"]
+    assert [line.kind for line in find_lines(TIMES, (HEAT + wave + 0.05 * normals(2000))[:, None], 0, 0, 30)] == ["hum"]
     assert [line.kind for line in hum_in(wave, delay=1.0)] == ["hum"]
 
 

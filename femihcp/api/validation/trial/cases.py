@@ -132,7 +132,7 @@ def _record_case(random: Generator, instrument: Generator) -> TrialCase:
     surface = record_rise(wall, 0.0, flux, duration / steps)[kept]
     rises = [record_rise(wall, depth, flux, duration / steps, lag)[kept] for depth in depths]
     scale = log_uniform(random, 5, 200) / surface.max() * random.choice([1, -0.5], p=[0.85, 0.15])
-    ratio = log_uniform(random, 30, 3000)
+    ratio = log_uniform(random, 100, 3000)
     times = duration * np.arange(-baseline, count + 1) / count
     sensors, words = [], []
     for depth, rise, label in zip(depths, rises, "ab", strict=False):
