@@ -19,6 +19,12 @@ def movie(boundary, noise=0.02, times=TIMES, **more):
     return f.Map(boundary=boundary, time=times, noise=f.Noise(noise), **more)
 
 
+def band_width(data, key):
+    """The rms standard deviation where the surface is seen, as a share of the true peak."""
+    sd = data[f"{key}_sd"].where(data.get("seen", 1) > 0)
+    return float(np.sqrt((sd**2).mean()) / abs(data[f"{key}_true"]).max())
+
+
 @cache
 def sheet(face="front"):
     """Paint on steel, with a film and a cooled back."""
@@ -38,6 +44,7 @@ def test_the_fast_route_agrees_with_finite_elements_and_the_truth(face):
         rms, _, covered = errors(result.boundaries["front"], "flux")
         assert rms < (0.003 if face == "front" else 0.01)
         assert covered > 0.85
+        assert band_width(result.boundaries["front"], "flux") < (0.0015 if face == "front" else 0.007)
         assert result.summary["energy"]["value"] == pytest.approx(2e5 * 0.003 * np.sqrt(np.pi), rel=0.005)
         assert result.summary["energy"]["imbalance"] < 0.005
     difference = fast.boundaries["front"]["flux"] - general.boundaries["front"]["flux"]
@@ -89,8 +96,9 @@ def test_an_h_movie_on_a_curved_body_with_varying_properties():
     result = f.estimate(problem(ring(), movie("outer", spacing=2.5e-4), materials={"steel": steel}, outer=law))
     rms, _, covered = errors(result.boundaries["outer"], "h")
     assert result.summary["route"] == "imposed temperature"
-    assert rms < 0.006
+    assert rms < 0.0015
     assert covered > 0.85
+    assert band_width(result.boundaries["outer"], "h") < 0.0015
 
 
 def test_a_face_seen_in_part_over_several_windows_with_a_buried_thermocouple(monkeypatch):
@@ -136,6 +144,7 @@ def test_steady_maps_from_every_frame(keys):
         assert result.boundaries["front"][key].dims == ("point",)
         assert rms < 0.01
         assert covered > 0.8
+        assert band_width(result.boundaries["front"], key) < 0.003
 
 
 def test_h_and_the_fluid_temperature_are_not_separated_on_a_wall_that_barely_warms():
@@ -166,3 +175,4 @@ def test_a_movie_on_the_slipping_cylinder_through_a_camera():
     assert result.boundaries["cylinder"]["flux"].dims == ("time", "row", "column")
     assert rms < 0.02
     assert covered > 0.8
+    assert band_width(result.boundaries["cylinder"], "flux") < 0.04
