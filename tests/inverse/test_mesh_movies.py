@@ -35,7 +35,7 @@ def exact_rise(depth):
     return np.pad(rise[SUBSTEPS - 1 :: SUBSTEPS, 0], ((BASELINE + 1, 0), (0, 0)))
 
 
-def camera_noise(*flaws, shape=(len(TIMES), PIXELS), seed=0):
+def camera_noise(*flaws, shape=(BASELINE + FRAMES + 1, PIXELS), seed=0):
     random = np.random.default_rng(seed)
     noise = random.standard_normal(shape)
     if "flicker" in flaws:

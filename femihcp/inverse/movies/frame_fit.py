@@ -31,6 +31,9 @@ _TUNING_FRAMES, _PROBES, _TOLERANCE = 6, 4, 0.4
 #: The weakest smoothing acts over this share of an element, which only keeps nodes without readings from ringing.
 #: The strongest acts over 300 times that length, and the search starts at about half an element.
 _LEAST_LENGTH, _STRONGEST, _FIRST = 0.2, 1e10, 30.0
+#: A bare fit is smoothed over this share of an element, which only settles nodes that no reading fixes. More would
+#: straighten the field at the boundary's edges, and that would pass for fine detail of the flux.
+_BARE_LENGTH = 0.04
 #: The reach in heating depths: one guess on each side of 1, the depth over which conduction itself levels a slope.
 REACH, SECOND_REACH = 1.5, 0.3
 #: Undoing a lens's blur takes conjugate gradients. They run until the error is far below any camera's noise.
@@ -91,10 +94,13 @@ def bridged(times: Array, rises: Array, clock: Array) -> tuple[Array, Flags]:
 class FrameFit:
     """For the maps of one boundary. The `clock` is the problem's times after the first map's baseline.
 
-    With no `weight`, it takes the one that maximises the evidence.
+    With no `weight`, it takes the one that maximises the evidence. A `bare` fit leaves the smoothing to its caller,
+    unless it needs some itself to undo a blur or to continue the picture.
     """
 
-    def __init__(self, problem: MovieProblem, maps: list[Observation], weight: float | None = None) -> None:
+    def __init__(
+        self, problem: MovieProblem, maps: list[Observation], weight: float | None = None, bare: bool = False
+    ) -> None:
         name = map_of(maps[0]).boundary
         self.surface = surface_named(problem, name)
         self.nodes = problem.model.space.face(name).nodes
@@ -113,6 +119,8 @@ class FrameFit:
         self.density = float(self._normal.sum() / (self.surface.areas @ self.seen))
         self.warnings: list[str] = []
         self._solvers: dict[tuple[float, float], Solve] = {}
+        if bare and self.seen.all() and not any(camera.lens.blur for camera in self.cameras):
+            weight = weight or self.density * (_BARE_LENGTH * self.surface.element_size) ** 4
         self.weight = weight or self._best_weight(len(self.clock) - len(problem.times))
 
     def _weighted(self) -> "zip[tuple[Camera, float]]":

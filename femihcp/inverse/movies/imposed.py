@@ -19,7 +19,7 @@ from femihcp.conduction.separable import SeparableWall
 from femihcp.conduction.solvers import factorize
 from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.bands import SAME_BAND, Band
-from femihcp.inverse.movies.coverage import extrapolation_variance, local_mean, nyquist_wavenumber
+from femihcp.inverse.movies.coverage import extrapolation_variance, local_mean, nyquist_wavenumber, surface_named
 from femihcp.inverse.movies.frame_fit import SECOND_REACH, FrameFit
 from femihcp.inverse.movies.mesh_bands import MeshModes
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, SurfaceMovie, map_of
@@ -148,11 +148,12 @@ def _variance(imposer: _Imposer, records: Array, flux: Array) -> Array:
 
 
 def imposed(problem: MovieProblem, tuning: ImposedTuning | None = None) -> MovieSolution:
-    fit = FrameFit(problem, problem.maps, tuning.weight if tuning else None)
-    if tuning:
-        basis = tuning.basis.on(fit.surface)
-    else:
-        basis = surface_modes(fit.surface, nyquist_wavenumber(problem), SAME_BAND, _MODES)
+    surface = surface_named(problem, problem.boundary)
+    basis = (
+        tuning.basis.on(surface) if tuning else surface_modes(surface, nyquist_wavenumber(problem), SAME_BAND, _MODES)
+    )
+    # Where the modes hold all that the mesh and the pixels resolve, their bands do all the smoothing.
+    fit = FrameFit(problem, problem.maps, tuning.weight if tuning else None, bare=len(basis.bands) < _MODES)
     modes = MeshModes(problem, fit, basis)
     records = modes.columns_of(fit.rises())
     bands = tuning.bands_for(len(fit.nodes)) if tuning else modes.tuned(records)

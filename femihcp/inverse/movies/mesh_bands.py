@@ -27,6 +27,15 @@ _WHITE_PICTURES = 48
 _SAMPLED_NODES = 256
 
 
+def _independent_count(samples: Array) -> int:
+    """How many independent columns the `samples` (k, n) are worth: n² / Σ correlation²."""
+    draws, count = samples.shape
+    units = samples / np.maximum(np.linalg.norm(samples, axis=0), 1e-300)
+    # Chance alone gives each pair a squared correlation of 1/k.
+    squares = np.sum((units.T @ units) ** 2) - count * (count - 1) / draws
+    return math.ceil(count**2 / max(squares, count))
+
+
 @dataclass(eq=False)
 class MeshModes:
     """`labels`, `norms` and `wavenumbers` have a value for each column."""
@@ -50,8 +59,9 @@ class MeshModes:
         # Rayleigh's quotient of the noise that the modes leave.
         finest = math.sqrt(np.vdot(rest.T, surface.laplacian @ rest.T) / np.sum(rest**2 @ surface.areas))
         self.wavenumbers = np.append(basis.wavenumbers, np.full(len(seen), max(finest, basis.wavenumbers[-1])))
-        shuffled = np.random.default_rng(0).permutation(np.flatnonzero(seen))
-        self._sampled_nodes = self.count + np.sort(shuffled[:_SAMPLED_NODES])
+        shuffled = np.random.default_rng(0).permutation(np.flatnonzero(seen))[:_SAMPLED_NODES]
+        # The evidence takes records as independent, so more of them would let noise pass for a signal.
+        self._sampled_nodes = self.count + np.sort(shuffled[: _independent_count(rest[:, shuffled])])
         self.wall = self.problem.plate(float(self.wavenumbers[-1])).wall
 
     def columns_of(self, fields: Array) -> Array:

@@ -1,6 +1,6 @@
 """Steady maps from a movie: the boundary law fitted to the reduced movie, less the reduction's bias, with a band.
 
-The band has four parts: the noise that differs among the points, the noise that they share, the last step of the
+The band has four parts: the noise that differs among the points, the noise that they share, the error of the
 correction for bias, and the conduction model's own error.
 """
 
@@ -30,8 +30,12 @@ _SEPARATED = 0.2
 _MEDIAN_SQUARE = 0.455
 #: A picture of more points than this shows its noise in one repeat. A smaller one gets more, where they are cheap.
 _MANY_POINTS, _REPEATS = 5000, 8
+#: On a mesh, the repeats together take at most about so many nodes times steps, which is a few seconds.
+_NODE_STEPS = 2_000_000
 #: So many readings give the mean of each frame, and so many samples of its noise give their effect to 5%.
 _MEAN_READINGS, _SHARED_SAMPLES = 4_000_000, 200
+#: A single sample of an error is pooled over so many elements.
+_POOLED_ELEMENTS = 2.0
 #: On the way to the nodes, bending is resisted over this share of an element and slope over the second. That only
 #: keeps nodes without points from ringing.
 _BENDING_LENGTH, _SLOPE_LENGTH = 0.2, 0.02
@@ -54,6 +58,7 @@ class _ToNodes:
     def __init__(self, problem: MovieProblem, valid: Flags) -> None:
         surface = self.surface = surface_named(problem, problem.boundary)
         self.sampler = problem.model.probe(problem.station).matrix[:, problem.model.space.face(problem.boundary).nodes]
+        self.nearest_nodes = KDTree(surface.points).query(problem.station.points)[1]
         self._valid = np.flatnonzero(valid)
         reader = self.sampler[self._valid]
         smoothing = (_BENDING_LENGTH * surface.element_size) ** 4 * (surface.bending.T @ surface.bending)
@@ -107,15 +112,26 @@ def _with_fresh_noise(item: Observation, problem: MovieProblem, random: np.rando
     return item.record + errors
 
 
-def _noise_variance(refit: _Refit, found: LawEstimate, repeats: int, random: np.random.Generator) -> Array:
-    """The fit's own variances give its shape, and repeats show how far the reduction's smoothing lowers it."""
+def _repeats(problem: MovieProblem, movie: MovieSolution) -> int:
+    if movie.route == "adjoint" or len(problem.lead.initial) > _MANY_POINTS:
+        return 1
+    steps = problem.model.space.size * len(problem.times) if movie.at_nodes else 1
+    return min(max(_NODE_STEPS // steps, 1), _REPEATS)
+
+
+def _noise_samples(refit: _Refit, values: Array, repeats: int, random: np.random.Generator) -> Array:
+    """The changes (repeats, keys, points) of the values under fresh noise."""
     problem = refit.problem
-    squares = []
-    for _ in range(repeats):
-        values = refit([_with_fresh_noise(item, problem, random) for item in problem.experiment.observations])
-        squares.append((values - found.values) ** 2 / found.variances)
+    observations = problem.experiment.observations
+    records = ([_with_fresh_noise(item, problem, random) for item in observations] for _ in range(repeats))
+    return np.array([refit(own) - values for own in records])
+
+
+def _noise_variance(found: LawEstimate, samples: Array) -> Array:
+    """The fit's own variances give its shape, and the samples show how far the reduction's smoothing lowers it."""
     # The median is not upset by points where the unknowns cannot be separated.
-    return found.variances * np.nanmedian(squares, axis=(0, 2))[:, None] / _MEDIAN_SQUARE + found.by_errors
+    lowered = np.nanmedian(samples**2 / found.variances, axis=(0, 2)) / _MEDIAN_SQUARE
+    return found.variances * lowered[:, None] + found.by_errors
 
 
 def _bias(refit: _Refit, values: Array, to_nodes: _ToNodes) -> Array:
@@ -128,16 +144,14 @@ def _bias(refit: _Refit, values: Array, to_nodes: _ToNodes) -> Array:
     return refit(records) - np.array([to_nodes.sampler @ part for part in nodal])
 
 
-def _corrected(refit: _Refit, values: Array, separated: Flags, to_nodes: _ToNodes) -> tuple[Array, Array]:
-    """Two steps of defect correction,  θ ← values − bias(θ),  and the local mean square of the second.
+def _variance_of_correction(change: Array, error: Array, to_nodes: _ToNodes) -> Array:
+    """What subtracting the bias adds to the variance: it is found at values that are not the truth.
 
-    That step bounds the bias that is left, where each step at least halves it.
+    It is found again at the corrected values plus a sample of their `error`, and there differs by `change`. That
+    change holds the bias that is left, and the noise that the correction amplifies.
     """
-    first = np.where(separated, _bias(refit, values, to_nodes), 0.0)
-    second = np.where(separated, _bias(refit, values - first, to_nodes), 0.0)
-    squares = local_mean(np.array([to_nodes(step) for step in second - first]) ** 2, to_nodes.surface, 1.0)
-    nearest = KDTree(to_nodes.surface.points).query(refit.problem.station.points)[1]
-    return values - second, squares[:, nearest]
+    after, before = (np.array([to_nodes(part) for part in sample]) ** 2 for sample in (error - change, error))
+    return np.maximum(local_mean(after - before, to_nodes.surface, _POOLED_ELEMENTS), 0)[:, to_nodes.nearest_nodes]
 
 
 def _separated(fit: LawFit, values: Array, variances: Array) -> Flags:
@@ -158,8 +172,8 @@ def steady_maps(
     found = fit(movie.at_points, _shared_errors(fit, random) if experiment.reuse.band else None)
     values, variances = found.values, found.variances
     if experiment.reuse.band:
-        repeats = 1 if movie.at_nodes or values.shape[1] > _MANY_POINTS else _REPEATS
-        variances = _noise_variance(refit, found, repeats, random)
+        samples = _noise_samples(refit, values, _repeats(problem, movie), random)
+        variances = _noise_variance(found, samples)
     valid = np.asarray(np.isfinite(values).all(axis=0))
     separated = _separated(fit, values, variances)
     if tuning and tuning.separated.shape == valid.shape:
@@ -168,8 +182,11 @@ def steady_maps(
     solution.tuning = SteadyTuning(movie.tuning, separated)
     to_nodes = _ToNodes(problem, separated if separated.any() else valid)
     if movie.route != "one-dimensional" and separated.any():
-        values, left = _corrected(refit, values, separated, to_nodes)
-        variances = variances + left
+        bias = np.where(separated, _bias(refit, values, to_nodes), 0.0)
+        values = values - bias
+        if experiment.reuse.band:
+            change = _bias(refit, values + samples[0], to_nodes) - bias
+            variances = variances + _variance_of_correction(change, samples[0], to_nodes)
     sds = np.sqrt(variances + (problem.model.accuracy * found.by_rise) ** 2)
     points = problem.lead.layout.points
     # A fit could go below zero between the points, so each node takes its nearest point's sd and flag.
