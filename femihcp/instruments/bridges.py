@@ -19,9 +19,11 @@ _REFERENCES = 96
 _SAMPLED = 20_000
 #: Lengths of the means whose fourth differences find rough places. A flat burst of 64 shows its edges to the last.
 _SCALES = (1, 2, 4, 8, 16)
-#: A rough place is looked into from so many standard deviations, as one reading in 2,000 is by chance. From the second
-#: number on it is no sample of the noise.
-_ROUGH, _VERY_ROUGH = 3.5, 4.5
+#: Noise is mistaken for a fault in one record of so many, with ten kinds of gap tried at each reading.
+_RECORDS, _KINDS = 1000, 10
+#: Differences show a burst less well than its own bridge does, so a place is looked into from so many standard
+#: deviations below the limit. From the second number below it, it is no sample of the noise.
+_ROUGH, _VERY_ROUGH = 2.2, 1.2
 #: Nothing below this share of a record's range is looked for. It would be lost in the conduction model's own error.
 _NEGLIGIBLE = 1e-4
 #: A flank is full from so many readings.
@@ -122,6 +124,11 @@ class Trace:
         return float(np.median(np.diff(self.times[:_SAMPLED])))
 
     @cached_property
+    def far(self) -> float:
+        """The standard deviations that Gaussian noise does not reach: 5.7 in 1,000 readings, and 6.8 in a million."""
+        return math.sqrt(2 * math.log(_RECORDS * _KINDS * len(self.values)))
+
+    @cached_property
     def least_variance(self) -> float:
         """A quiet record that is rounded hides its noise, and then flickers by a whole step."""
         return max(self.step / 2, _NEGLIGIBLE * float(np.ptp(self.values)), 1e-9) ** 2
@@ -172,7 +179,7 @@ class Trace:
         found = np.zeros(len(self.values))
         for scale, squares, level in self._differences:
             level = max(level, self.least_variance / scale)
-            rough = np.flatnonzero(squares > _ROUGH**2 * level)
+            rough = np.flatnonzero(squares > (self.far - _ROUGH) ** 2 * level)
             centres = rough + (5 * scale - 1) // 2
             found[centres] = np.maximum(found[centres], np.sqrt(squares[rough] / level))
         return found
@@ -217,7 +224,7 @@ class Trace:
 
     @cached_property
     def _roughest(self) -> Indices:
-        return np.flatnonzero(self.roughness > _VERY_ROUGH)
+        return np.flatnonzero(self.roughness > self.far - _VERY_ROUGH)
 
     def usual(self, bridge: Bridge) -> Usual:
         """All over the record, away from its roughest places."""

@@ -8,7 +8,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from femihcp.instruments.bridges import Bridge, Trace, usual_square
-from femihcp.instruments.excursions import FAR, SMOOTH, VISIBLE, WIDEST, Cause, judge, misfit_of_heat, tail_of
+from femihcp.instruments.excursions import (
+    BRIEF,
+    SMOOTH,
+    VISIBLE,
+    WIDEST,
+    Cause,
+    judge,
+    misfit_of_heat,
+    tail_of,
+    widest_bump,
+)
 from femihcp.instruments.heat_path import HeatPath
 from femihcp.problem.arrays import Flags, Indices
 
@@ -53,16 +63,17 @@ def find_bursts(trace: Trace, path: HeatPath, stepped: bool = False) -> Bursts:
         suspects = _suspects(trace, nearby & ~judged, stepped)
         mended = trace.values.copy()
         nearby[:] = False
-        in_vain = 0
+        # Brief and long suspects are counted apart.
+        in_vain = [0, 0]
         for bridge, start in suspects:
             window = slice(start - bridge.left, start + bridge.width + bridge.right)
             # Beside a fault of this round, a suspect waits for the next.
+            if in_vain[bridge.width > BRIEF] > _PATIENCE:
+                continue
             if judged[start : start + bridge.width].any() or (mended[window] != trace.values[window]).any():
                 continue
             cause, stretch, excess = judge(trace, bridge, start, path)
-            in_vain = 0 if cause is Cause.FAULT else in_vain + 1
-            if in_vain > _PATIENCE:
-                break
+            in_vain[bridge.width > BRIEF] = 0 if cause is Cause.FAULT else in_vain[bridge.width > BRIEF] + 1
             if cause is Cause.NOISE or judged[stretch].any():
                 continue
             judged[stretch] = True
@@ -85,7 +96,7 @@ def _plain_spikes(trace: Trace, path: HeatPath, judged: Flags) -> tuple[list[sli
     decomposition). A window that lies far out in that direction is therefore a fault. They are marked as `judged`.
     """
     found: list[slice] = []
-    seeds = np.flatnonzero(trace.roughness > FAR)
+    seeds = np.flatnonzero(trace.roughness > trace.far)
     if not len(seeds):
         return found, trace
     mended = trace.values.copy()
@@ -104,15 +115,15 @@ def _plain_spikes(trace: Trace, path: HeatPath, judged: Flags) -> tuple[list[sli
         signs = np.sign(gaps[:, 0])
         least = (gaps * signs[:, None]).min(axis=1)
         misfits = bridge.flank_variances(residuals)
-        if not (least > FAR * np.sqrt(misfits)).any():
+        if not (least > trace.far * np.sqrt(misfits)).any():
             continue
         usual = trace.usual(bridge)
         basis = bridge.basis(np.arange(bridge.size, dtype=float))
         direction = misfit_of_heat(bridge, basis, (~bridge.flanks).astype(float), tail_of(trace, path))
         elsewhere = usual_square((trace.windows(bridge, trace.spread_starts(bridge)) @ direction) ** 2)
         scale = np.sqrt(np.maximum(elsewhere, np.maximum(misfits, usual.flanks) * (direction @ direction)))
-        far = path.is_too_fast(width * trace.interval) | (signs * (residuals @ direction) > FAR * scale)
-        out = least > FAR * np.sqrt(np.maximum(max(usual.gap, trace.reading_variance), misfits))
+        far = path.is_too_fast(width * trace.interval) | (signs * (residuals @ direction) > trace.far * scale)
+        out = least > trace.far * np.sqrt(np.maximum(max(usual.gap, trace.reading_variance), misfits))
         # The bridge may bend into the edge of a longer burst, so both edges must show in the readings themselves.
         changes = np.diff(windows) * signs[:, None]
         changes -= np.median(changes, axis=1, keepdims=True)
@@ -192,6 +203,10 @@ def _standing_out(trace: Trace, bridge: Bridge, starts: Indices) -> list[tuple[f
         return []
     usual = trace.usual(bridge)
     scores = squares / np.maximum(usual.gap, misfits)
+    if bridge.width > widest_bump(trace):
+        span = trace.smoothed_over
+        # A long burst has edges of half its size, and a bend has none.
+        scores[np.max((residuals[:, span:] - residuals[:, :-span]) ** 2, axis=1) < squares / 4] = 0.0
     # Of gaps that overlap, only the best is worth judging.
     best = np.ones(len(starts), dtype=bool)
     close = np.diff(starts) < bridge.width

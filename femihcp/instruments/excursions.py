@@ -18,10 +18,8 @@ from femihcp.problem.arrays import Array
 
 #: The widest gap and the longest flank, in readings.
 WIDEST, _LONGEST_FLANK = 64, 128
-#: A stretch stands out if its rms is so many times the usual. Gaussian noise of any colour does so once in 10⁶.
-FAR = 5.0
-#: Or if its mean is that far out by a margin for the second try, and its rms is visibly more than the usual.
-_FAR_IN_MEAN, VISIBLE = 5.5, 2.5
+#: A stretch stands out if its rms is far out, or if its mean is and its rms is so many times the usual.
+VISIBLE = 2.5
 #: The flanks are smooth if their variance is within this factor of the usual, or their rms this share of the leap.
 SMOOTH, _SLIGHT = 3.0, 0.04
 #: The χ² by which a fault must beat heat. Whatever the size of a real pulse, it then takes noise of 3 sd to lose it.
@@ -35,9 +33,11 @@ _OPPOSED = -0.7
 #: Fewer reference windows than this do not show what is usual.
 _LEAST_REFERENCES = 20
 #: Across more readings than this a cubic may miss a real bend, so a fault must also show its edges, by so many sd.
-_BRIEF, _EDGE = 10, 4.0
+BRIEF, _EDGE = 10, 4.0
 #: The second fall in a tail is smaller than the first by more than this factor: 2 on a half-space. A bend's is not.
 _SLOWING = 1.5
+#: A leap that takes fewer readings than this is as abrupt as noise lets it look.
+_ABRUPT = 1.5
 #: The core of a burst is out by this share of its peak.
 _CORE = 0.1
 #: A leap in the last readings matters from this share of the record's range.
@@ -110,8 +110,8 @@ class _Excursion:
     def stands_out(self) -> bool:
         gap = self.excess[self.bridge.gap]
         ratio = np.mean(gap**2) / max(self.usual.gap, self.misfit)
-        in_mean = len(self.references) >= _LEAST_REFERENCES and gap.mean() ** 2 > _FAR_IN_MEAN**2 * self.usual.mean
-        return bool(ratio > FAR**2 or (ratio > VISIBLE**2 and in_mean))
+        in_mean = len(self.references) >= _LEAST_REFERENCES and gap.mean() ** 2 > self.trace.far**2 * self.usual.mean
+        return bool(ratio > self.trace.far**2 or (ratio > VISIBLE**2 and in_mean))
 
     @property
     def rise(self) -> float:
@@ -135,9 +135,9 @@ class _Excursion:
     @property
     def fades(self) -> bool:
         """Whether it goes on falling, ever more slowly, after its steepest fall."""
-        falls = -np.sign(self.peak) * np.diff(self.trace.values[self.start : self.window.stop + _BRIEF])
-        after = falls[falls[: self.bridge.width].argmax() + 1 :][:_BRIEF]
-        if len(after) < _BRIEF:
+        falls = -np.sign(self.peak) * np.diff(self.trace.values[self.start : self.window.stop + BRIEF])
+        after = falls[falls[: self.bridge.width].argmax() + 1 :][:BRIEF]
+        if len(after) < BRIEF:
             return False
         first, second = after[:2] - np.median(after[2:])
         least = max(_EDGE * math.sqrt(2 * self.trace.reading_variance), _SLIGHT**2 * abs(self.peak))
@@ -145,13 +145,14 @@ class _Excursion:
 
     def has_edges(self, stretch: slice) -> bool:
         """Whether these readings begin and end with a leap that is far out of the noise, and half their own size."""
-        span = self.trace.smoothed_over
+        span = min(self.trace.smoothed_over, self.bridge.size // 2)
         leaps = np.abs(self.excess[span:] - self.excess[:-span])
         first = stretch.start - self.window.start
         last = stretch.stop - self.window.start
         noise = math.sqrt(max(usual_square(leaps**2), 2 * self.trace.white_variance))
         least = max(_EDGE * noise, float(np.median(np.abs(self.excess[first:last]))) / 2)
-        return all(leaps[max(edge - 2 * span - 1, 0) : edge + span + 1].max() > least for edge in (first, last))
+        around = [leaps[max(edge - 2 * span - 1, 0) : edge + span + 1] for edge in (first, last)]
+        return all((edge > least).any() for edge in around)
 
     def narrowed(self) -> "_Excursion":
         """With the gap cut down to its core, if the readings that this gives to the flanks fit them."""
@@ -181,13 +182,13 @@ class _Excursion:
             last += 1
         return self.start + first, last + 1 - first
 
-    def evidence_of_fault(self, tail: Array) -> float:
+    def evidence_of_fault(self, tail: Array, abrupt: bool) -> float:
         """χ² of the best heat, less χ² of a fault.
 
         The χ² are scaled by the usual variance of the readings along the heat's misfit, which allows for coloured
         noise. What the bridge misses of a bend is no noise, and counts as two independent readings only.
         """
-        misfit = misfit_of_heat(self.bridge, self.basis, self.excess, tail)
+        misfit = misfit_of_heat(self.bridge, self.basis, self.excess, tail, abrupt)
         of_heat = float(misfit @ misfit)
         of_fault = float(np.sum(self.excess[self.bridge.flanks] ** 2))
         along = usual_square((self.references @ misfit) ** 2) / max(of_heat, 1e-300)
@@ -195,17 +196,19 @@ class _Excursion:
         return (of_heat - of_fault) / max(along, self.usual.flanks, own)
 
 
-def misfit_of_heat(bridge: Bridge, basis: Array, excess: Array, tail: Array) -> Array:
+def misfit_of_heat(bridge: Bridge, basis: Array, excess: Array, tail: Array, abrupt: bool = True) -> Array:
     """What is left (size,) of a window's `excess` by the likest heat on top of the `basis`.
 
-    Heat is pulses in the gap and three spells of steady flux after it, each with at least this `tail`. They all heat,
-    all cool, or each has the sign of its reading: heat is not taken back at once.
+    Heat is pulses in the gap and a steady flux after it, each with this `tail`. They all heat, all cool, or each has
+    the sign of its reading: heat is not taken back at once. A bump that is not `abrupt` may be a mere bend of the
+    record, so the flux after it may then change twice more.
     """
     from scipy.optimize import nnls
 
     lags = np.arange(bridge.size)[:, None] - np.arange(bridge.left, bridge.size)
     pulses = np.where(lags >= 0, tail[lags.clip(0)], 0.0)
-    edges = np.append(np.arange(bridge.width), bridge.width + np.unique([0, bridge.right // 4, bridge.right // 2]))
+    spells = [0, bridge.right // 4, bridge.right // 2]
+    edges = np.append(np.arange(bridge.width), bridge.width + np.unique([0] if abrupt else spells))
     columns = np.column_stack([excess, np.add.reduceat(pulses, edges, axis=1)])
     orthonormal = np.linalg.qr(basis)[0]
     columns -= orthonormal @ (orthonormal.T @ columns)
@@ -226,30 +229,36 @@ def tail_of(trace: Trace, path: HeatPath) -> Array:
     return path.least_tail(trace.interval, count) * path.kept_in_patch(trace.interval, count)
 
 
+def widest_bump(trace: Trace) -> int:
+    """A longer stretch is a fault only if it has edges."""
+    return BRIEF + 2 * trace.smoothed_over
+
+
 def judge(trace: Trace, bridge: Bridge, start: int, path: HeatPath) -> tuple[Cause, slice, Array]:
     """The cause of what is in this gap, the readings that stand out, and by how much they do."""
     first = _Excursion(trace, bridge, start).narrowed()
     start, width = first.tightened()
     stretch = slice(start, start + width)
     excess = first.excess[start - first.window.start :][:width]
-    if not first.is_smooth_outside or first.peak**2 < _EDGE**2 * trace.reading_variance * (width <= _BRIEF):
+    if not first.is_smooth_outside or first.peak**2 < _EDGE**2 * trace.reading_variance * (width <= BRIEF):
         return Cause.NOISE, stretch, excess
     if first.bridge.right < 2:
         return _cause_at_end(first, stretch, path) if first.stands_out else Cause.NOISE, stretch, excess
     has_edges = first.has_edges(stretch)
-    if width > _BRIEF + 2 * trace.smoothed_over and not has_edges:
+    if width > widest_bump(trace) and not has_edges:
         return Cause.NOISE, stretch, excess
     views = [first, *_longer_flanks(trace, start, width, bridge.stepped)]
+    abrupt = first.rise < _ABRUPT and has_edges
     # Where a line fits the flanks as well, it absorbs less of a tail than a cubic does.
     straight = _Excursion(trace, replace(first.bridge, degree=1), first.start)
-    if has_edges and straight.misfit <= min(SMOOTH / 2 * first.usual.flanks, SMOOTH * trace.reading_variance):
+    if abrupt and straight.misfit <= min(SMOOTH / 2 * first.usual.flanks, SMOOTH * trace.reading_variance):
         views.append(straight)
     views = [view for view in views if has_edges or len(view.references) >= _LEAST_REFERENCES]
     if not any(view.stands_out for view in views):
         return Cause.NOISE, stretch, excess
-    if trace.times[first.window.stop - 1] <= path.start:
+    if has_edges and trace.times[first.window.stop - 1] <= path.start:
         return Cause.FAULT, stretch, excess
-    return _cause(views, path), stretch, excess
+    return _cause(views, path, abrupt), stretch, excess
 
 
 def _cause_at_end(view: _Excursion, stretch: slice, path: HeatPath) -> Cause:
@@ -277,7 +286,7 @@ def _longer_flanks(trace: Trace, start: int, width: int, stepped: bool) -> list[
     return views
 
 
-def _cause(views: list[_Excursion], path: HeatPath) -> Cause:
+def _cause(views: list[_Excursion], path: HeatPath, abrupt: bool) -> Cause:
     shape = views[0]
     trace = shape.trace
     tail = path.least_tail(trace.interval, WIDEST + _LONGEST_FLANK)
@@ -289,15 +298,17 @@ def _cause(views: list[_Excursion], path: HeatPath) -> Cause:
     if shape.oscillates or not (leaps or too_fast or (known and shape.is_one_sided)):
         return Cause.HEAT
     least = tail_of(trace, path)
-    evidence = max((view.evidence_of_fault(least) for view in views), key=abs)
+    evidence = max((view.evidence_of_fault(least, abrupt) for view in views), key=abs)
     if too_fast and evidence > _NOTABLE:
         return Cause.FAULT
     if evidence > _DECISIVE:
-        # One cycle of heating and cooling makes a smooth bump in a thin wall.
-        thin = tail[shape.bridge.width] > _THIN and path.delay < shape.bridge.width * trace.interval
+        # One cycle of heating and cooling makes a smooth bump in a thin wall, and a long one in any wall.
+        width = shape.bridge.width
+        is_bump = (tail[width] > _THIN and not leaps) or (width > widest_bump(trace) and shape.rise > 2)
         # A tail that is only too short may be that of a film on the surface, of which the problem says nothing.
         filmed = shape.fades and trace.smoothed_over == 1 and path.delay < trace.interval
-        return Cause.UNSURE if filmed or (thin and not leaps) else Cause.FAULT
-    if shape.rise <= 2 and evidence > (-_NOTABLE if tail[1] < TAILLESS else _NOTABLE):
+        return Cause.UNSURE if filmed or (is_bump and path.delay < width * trace.interval) else Cause.FAULT
+    is_tailless = tail[1] < TAILLESS and shape.misfit <= SMOOTH * trace.reading_variance
+    if shape.rise <= 2 and evidence > (-_NOTABLE if is_tailless else _NOTABLE):
         return Cause.UNSURE
     return Cause.HEAT

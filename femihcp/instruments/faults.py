@@ -10,6 +10,7 @@ from femihcp.instruments.bridges import Trace
 from femihcp.instruments.bursts import find_bursts
 from femihcp.instruments.excursions import TAILLESS
 from femihcp.instruments.heat_path import HeatPath
+from femihcp.instruments.hum import find_lines
 from femihcp.instruments.layout import Layout
 from femihcp.instruments.neighbours import Neighbours
 from femihcp.instruments.noise import Jump
@@ -31,6 +32,8 @@ _MOST_READINGS = 4_000_000
 _MUCH = 0.2
 #: A logger's step has so many smooth readings on each side. Closer ones are stairs, as of a slow converter.
 _LONE_STEP = 8
+#: So many readings at the start of a record show whether it hums.
+_OPENING = 20_000
 #: A warning names so many times.
 _LISTED = 3
 
@@ -40,13 +43,13 @@ class Faults:
     """Whole `times` and `points`, the `lone` points of single frames, and readings from the `ceiling` up.
 
     From each row in `shifts` on, all points read too high by that much. What is left of a shift is among the `jumps`.
-    So many of the `times` repeat a reading that a slower instrument has `held`, which is no sign of a bad one.
+    Those of the `times` that are `held` repeat the reading of a slower instrument, which is no sign of a bad one.
     """
 
     times: Flags
     points: Flags
+    held: Flags
     lone: dict[int, Indices] = field(default_factory=dict)
-    held: int = 0
     ceiling: float = np.inf
     shifts: dict[int, Array | float] = field(default_factory=dict)
     jumps: list[Jump] = field(default_factory=list)
@@ -86,14 +89,14 @@ def _at(times: list[float]) -> str:
 def find_faults(times: Array, record: Array, source: Sensor | Map, layout: Layout, heat_path: HeatPath) -> Faults:
     """The record is (time, point)."""
     unusable = np.zeros(record.shape[1], dtype=bool) if layout.usable is None else ~layout.usable
-    faults = Faults(np.zeros(len(record), dtype=bool), unusable)
+    faults = Faults(np.zeros(len(record), dtype=bool), unusable, np.zeros(len(record), dtype=bool))
     if not source.screen or source.noise == Noise() or source.readings is None:
         return faults
     if isinstance(source, Sensor):
         _add_readings(faults, times, np.asarray(record[:, 0], dtype=float), heat_path)
     elif len(record):
         _add_map(faults, times, record, layout, source.pixel_size is None and source.camera is None, heat_path)
-    if (share := (faults.times.sum() - faults.held) / max(len(record) - faults.held, 1)) > _MUCH:
+    if (share := int(np.sum(faults.times & ~faults.held)) / max(int(np.sum(~faults.held)), 1)) > _MUCH:
         what = "readings" if isinstance(source, Sensor) else "frames"
         reason = f"{share:.0%} of the {what} are faulty, so the rest may be too."
         faults.notes.append(
@@ -114,14 +117,16 @@ def _add_readings(faults: Faults, times: Array, values: Array, heat_path: HeatPa
         faults.times[chosen] = True
         return len(chosen)
 
-    faults.held = leave_out(known[~fresh])
-    faults.count(faults.held, "rows in which the logger only holds its last reading")
+    faults.held[known[~fresh]] = True
+    faults.count(leave_out(known[~fresh]), "rows in which the logger only holds its last reading")
     what = "readings that stick at one value, as of an open or saturated channel,"
     faults.count(leave_out(rows[stuck(values[rows])]), what)
     rows = rows[~faults.times[rows]]
     if len(rows) < screening.LEAST_READINGS:
         return
-    trace = Trace(times[rows], values[rows], rounding_step(values[rows, None]))
+    step = rounding_step(values[rows, None])
+    values = _less_hum(times, np.where(faults.times, np.nan, values), heat_path)
+    trace = Trace(times[rows], values[rows], step)
     bursts = find_bursts(trace, heat_path)
     stretches = [rows[stretch] for stretch in bursts.faulty]
     spikes = [stretch for stretch in stretches if len(stretch) == 1]
@@ -130,19 +135,39 @@ def _add_readings(faults: Faults, times: Array, values: Array, heat_path: HeatPa
     what = f"readings in bursts that leap and return as no heat can, {_at([times[burst[0]] for burst in longer])},"
     faults.count(leave_out(np.concatenate([rows[:0], *longer])), what)
     faults.doubt_kept([trace.times[stretch.start] for stretch in bursts.unsure], "readings")
+    if not heat_path.is_too_fast(trace.interval):
+        return
     if stretches:
         rows = rows[~faults.times[rows]]
         trace = replace(trace, times=times[rows], values=values[rows])
-    for step in find_steps(trace, heat_path) if heat_path.is_too_fast(trace.interval) else ():
+    _add_steps(faults, trace, rows, heat_path)
+
+
+def _less_hum(times: Array, values: Array, heat_path: HeatPath) -> Array:
+    """Hum would hide a burst of a few times its size."""
+    quiet = int(np.searchsorted(times, heat_path.start, side="right"))
+    rise = float(np.nanmax(values) - np.nanmin(values))
+    # The opening of a long record shows whether the whole is worth the search.
+    for count in sorted({min(len(times), _OPENING), len(times)}):
+        lines = find_lines(times[:count], values[:count, None], min(quiet, count), heat_path.delay, rise)
+        if not lines:
+            return values
+    return values - sum(line.wave[:, 0] for line in lines if line.kind != "heat")
+
+
+def _add_steps(faults: Faults, trace: Trace, rows: Indices, heat_path: HeatPath) -> None:
+    """Of a buried sensor, whose `trace` has these `rows` of the record."""
+    for step in find_steps(trace, heat_path):
         duration = trace.times[step.during.stop] - trace.times[step.during.start - 1]
         if step.evidence < DECISIVE_STEP or step.smooth < _LONE_STEP or not heat_path.is_too_fast(duration):
             continue
-        after = int(rows[step.during.stop])
-        faults.count(leave_out(rows[step.during]), "readings within a step")
-        faults.shifts[after] = step.size
-        faults.jumps.append(Jump(float(times[after]), abs(step.size)))
+        time = float(trace.times[step.during.stop])
+        faults.times[rows[step.during]] = True
+        faults.count(len(rows[step.during]), "readings within a step")
+        faults.shifts[int(rows[step.during.stop])] = step.size
+        faults.jumps.append(Jump(time, abs(step.size)))
         faults.notes.append(
-            f"the readings step by {step.size:.3g} K at {times[after]:.5g} s, faster than heat can reach the sensor. "
+            f"the readings step by {step.size:.3g} K at {time:.5g} s, faster than heat can reach the sensor. "
             "That is taken as a shift of the instrument's offset; screen = false keeps it."
         )
 
@@ -197,9 +222,8 @@ def _add_frames(faults: Faults, record: Array, patches: Patches, neighbours: Nei
         return patches
     frozen = frames.frozen_frames(record, patches)
     leave_out(frames.blank_frames(record, patches), "are blank")
-    faults.held = int(
-        np.sum(frozen[patches.rows] & ~fresh_rows(np.diff(patches.whole.values) * ~frozen[patches.rows[1:]]))
-    )
+    faults.held[patches.rows] = ~fresh_rows(np.diff(patches.whole.values) * ~frozen[patches.rows[1:]])
+    faults.held &= frozen
     patches = leave_out(frozen, "only repeat the one before, as while a camera corrects itself")
     if len(patches.rows) < frames.LEAST_FRAMES:
         return patches
@@ -211,7 +235,7 @@ def _add_frames(faults: Faults, record: Array, patches: Patches, neighbours: Nei
 
 
 def _add_recalibrations(faults: Faults, times: Array, record: Array, patches: Patches, path: HeatPath) -> None:
-    found = find_recalibrations(record, patches, path, faults.times)
+    found = find_recalibrations(record, patches, path, faults.times & ~faults.held)
     for shift in found.shifts:
         if np.any(shift.size):
             faults.shifts[shift.row] = shift.size

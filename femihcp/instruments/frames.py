@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from femihcp.instruments.bridges import Trace
-from femihcp.instruments.bursts import find_bursts
-from femihcp.instruments.excursions import FAR, TAILLESS, WIDEST, tail_of
+from femihcp.instruments.bursts import Bursts, find_bursts
+from femihcp.instruments.excursions import TAILLESS, WIDEST, tail_of
 from femihcp.instruments.heat_path import HeatPath
 from femihcp.instruments.neighbours import Neighbours
 from femihcp.instruments.patches import Patches
@@ -21,6 +21,8 @@ _SAME = 1e-9
 _PLAIN, _STEADY = 5.0, 0.3
 #: A movie in so many of whose tiles the leaps are heat is a lively one, and only its mean is judged further.
 _PATIENCE = 3
+#: A tile is searched if it leaps by so many standard deviations, and back.
+_SUDDEN = 4.0
 #: A leap of less than this share of the points is local, and spoils only those points.
 _LOCAL = 0.1
 #: A point takes part in a leap from this share of its peak. Conduction leaves more than half of that next to the peak.
@@ -96,24 +98,29 @@ def shutter_frames(count: int, patches: Patches, path: HeatPath) -> Flags:
 
 
 def leaping_frames(record: Array, patches: Patches, neighbours: Neighbours, path: HeatPath) -> Leaps:
-    """Bursts in the mean of the whole picture, and then in that of each tile."""
+    """Bursts in the mean of the whole picture, in its calmest tile, and then in the contrast of each tile."""
     leaps = Leaps(np.zeros(len(record), dtype=bool))
     # Heat that spreads along the surface stays in a picture about as long as in a patch of half its radius.
     radius = float(np.linalg.norm(neighbours.points[neighbours.usable].std(axis=0))) / 2
-    in_vain = 0
-    for index in range(-1, len(patches.parts)):
-        if len(patches.rows) < LEAST_FRAMES or in_vain > _PATIENCE:
-            break
-        trace = patches.whole if index < 0 else patches.parts[index]
-        if index >= 0 and not _leaps_both_ways(trace):
-            continue
-        bursts = find_bursts(trace, replace(path, radius=radius) if index < 0 else path, stepped=True)
-        in_vain += not bursts.faulty
-        if index < 0:
-            leaps.unsure += [float(trace.times[stretch.start]) for stretch in bursts.unsure]
+
+    def search(trace: Trace, way: HeatPath) -> Bursts:
+        nonlocal patches
+        bursts = find_bursts(trace, way, stepped=True)
         for stretch in bursts.faulty:
             _add_leap(leaps, record, patches, stretch, neighbours, path)
         patches = patches.without(leaps.frames)
+        return bursts
+
+    whole = patches.whole
+    leaps.unsure += [
+        float(whole.times[stretch.start]) for stretch in search(whole, replace(path, radius=radius)).unsure
+    ]
+    if len(patches.rows) >= LEAST_FRAMES and patches.calmest and _leaps_both_ways(patches.calmest):
+        search(patches.calmest, path)
+    in_vain = 0
+    for tile in range(len(patches.parts)):
+        if len(patches.rows) >= LEAST_FRAMES and in_vain < _PATIENCE and _leaps_both_ways(patches.contrast(tile)):
+            in_vain += not search(patches.contrast(tile), replace(path, initial=0.0)).faulty
     leaps.unsure = sorted(time for time in set(leaps.unsure) if time in patches.times)
     return leaps
 
@@ -123,7 +130,7 @@ def _leaps_both_ways(trace: Trace) -> bool:
     changes = np.diff(trace.values)
     beside = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(changes, 2, "reflect"), 5), axis=1)
     leaps = changes - beside
-    far = np.flatnonzero(leaps**2 > (FAR - 1) ** 2 * 2 * trace.white_variance)
+    far = np.flatnonzero(leaps**2 > _SUDDEN**2 * 2 * trace.white_variance)
     ratios = -leaps[far[1:]] / leaps[far[:-1]]
     return bool(np.any((ratios > 1 / 2) & (ratios < 2) & (np.diff(far) <= WIDEST)))
 
@@ -153,7 +160,8 @@ def _add_leap(leaps: Leaps, record: Array, patches: Patches, stretch: slice, nea
     values = np.take(record, np.unique(around), axis=1)[patches.rows]
     values = values[:, np.isfinite(values).all(axis=0)]
     if values.size:
-        again = find_bursts(patches.trace(values.mean(axis=1, dtype=float), values.shape[1]), path, stepped=True)
+        contrast = values.mean(axis=1, dtype=float) - patches.whole.values
+        again = find_bursts(patches.trace(contrast, values.shape[1]), replace(path, initial=np.nan), stepped=True)
         if not any(other.start < stretch.stop and stretch.start < other.stop for other in again.faulty):
             return
     core = around[excess[around[:, 0]] > 2 * _INVOLVED * peak, 1 : 1 + 2 * near.dimension]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from femihcp.instruments.bridges import Trace
+from femihcp.instruments.bridges import Bridge, Trace
 from femihcp.instruments.neighbours import Neighbours
 from femihcp.instruments.scatter import rounding_step
 from femihcp.problem.arrays import Array, Flags, Indices
@@ -16,6 +16,8 @@ from femihcp.problem.arrays import Array, Flags, Indices
 _MOST_POINTS, _LEAST_POINTS, _MOST_READINGS = 768, 32, 300_000
 #: The picture is halved so many times, into 16 tiles.
 _HALVINGS = 4
+#: What this bridge leaves shows how much a record bends.
+_BENDS = Bridge(5, 2, 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,20 @@ class Patches:
     def parts(self) -> list[Trace]:
         count = self.tiles.shape[1]
         return [self.trace(means, self.values.shape[1] // count) for means in self.tile_means.T] if count > 1 else []
+
+    @cached_property
+    def calmest(self) -> Trace | None:
+        """The tile that heat disturbs least, if it shows what befalls the whole picture far better than the mean."""
+        if not self.parts:
+            return None
+        bends = np.mean(np.diff(self.tile_means, 3, axis=0) ** 2, axis=0)
+        is_calmer = bends.min() < np.mean(np.diff(self.whole.values, 3) ** 2)
+        tile = self.parts[int(bends.argmin())]
+        return tile if is_calmer and tile.usual(_BENDS).gap < self.whole.usual(_BENDS).gap / 2 else None
+
+    def contrast(self, tile: int) -> Trace:
+        """A tile less the whole picture, which rids it of flicker and of uniform heating."""
+        return replace(self.parts[tile], values=self.parts[tile].values - self.whole.values)
 
     @cached_property
     def grain(self) -> Array:

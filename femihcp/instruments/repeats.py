@@ -12,6 +12,8 @@ _LEAST_RUNS = 6
 _MOSTLY = 0.9
 #: Under a hold, so many runs in a row always span one of two numbers of rows. By chance they do so in 6 cases of 10.
 _PATTERN = 40
+#: A creep is below this share of the real changes, among the first so many.
+_CREEP, _SAMPLED = 0.05, 20_000
 #: A stuck value is left and reached by so many times the largest step before it, and by this share of the range.
 _LEAP, _LEAST_SHARE = 8.0, 0.02
 #: Noise that exceeds the rounding shows so many values in the context, and turns in this share of it (white: 0.73).
@@ -23,13 +25,29 @@ def fresh_rows(changes: Array) -> Flags:
 
     A run that outlasts the hold counts as several readings, so that it can still be found to be stuck.
     """
+    rows = np.arange(len(changes) + 1)
+    changes = _less_creep(changes)
     edges = np.flatnonzero(np.concatenate([[True], changes != 0, [True]]))
     lengths = np.diff(edges)
-    sizes = np.abs(changes[changes != 0])
+    if not _LEAST_RUNS <= len(lengths) <= len(changes):
+        return rows >= 0
     # Rounding turns a steady rise into even stairs too, but each is one rung high.
-    if not _LEAST_RUNS <= len(lengths) <= len(changes) or np.mean(sizes < 1.5 * sizes.min()) > _MOSTLY:
-        return np.ones(len(changes) + 1, dtype=bool)
-    return np.asarray((np.arange(len(changes) + 1) - np.repeat(edges[:-1], lengths)) % _hold(lengths) == 0)
+    sizes = np.abs(changes[changes != 0])
+    hold = 1 if np.mean(sizes < 1.5 * sizes.min()) > _MOSTLY else _hold(lengths)
+    beats = np.bincount(edges[1:-1] % hold)
+    if beats.max() > _MOSTLY * beats.sum():
+        return np.asarray((rows % hold == beats.argmax()) | (rows == 0))
+    return np.asarray((rows - np.repeat(edges[:-1], lengths)) % hold == 0)
+
+
+def _less_creep(changes: Array) -> Array:
+    """A held value may creep by a correction that was added later. Such tiny, equal changes become 0."""
+    sizes = np.abs(changes[:_SAMPLED])
+    creep, large = np.quantile(sizes, [0.25, 0.9], method="nearest") if len(sizes) else (0.0, 0.0)
+    if not 0 < creep < _CREEP * large:
+        return changes
+    alike = np.abs(np.abs(changes) - creep) < _CREEP**2 * creep
+    return np.where(alike, 0.0, changes) if alike.mean() > 1 / 3 else changes
 
 
 def _hold(lengths: Indices) -> int:

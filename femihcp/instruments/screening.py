@@ -38,8 +38,11 @@ def odd_pixels(picture: Array) -> Flags:
     suspects = np.nonzero(np.fmax.reduce(np.abs(steps)) > least)
     around = windows[suspects].reshape(-1, len(offsets))[:, order]
     beyond = _beyond_range(around, least, picture.ndim)
-    beyond[beyond] = ~_has_skirt(around[beyond], offsets[None, order].astype(float), noise)
-    found[suspects] = beyond
+    places = np.transpose(suspects)[beyond]
+    found[tuple(places.T)] = True
+    spots = places[_has_skirt(around[beyond], offsets[None, order].astype(float), noise)]
+    skirts = (spots[:, None] + offsets[order][: 3**picture.ndim]).clip(0, np.array(picture.shape) - 1)
+    found[tuple(skirts.T)] = False
     return found
 
 
@@ -56,7 +59,8 @@ def odd_points(values: Array, neighbours: Neighbours) -> Flags:
     steps = np.abs(values[neighbours.adjacent] - values[neighbours.usable, None])
     near = neighbours.nearest(neighbours.usable[np.fmax.reduce(steps, axis=1) > least], count)
     near = near[_beyond_range(values[near], least, dimension)]
-    found[near[:, 0]] = ~_has_skirt(values[near], neighbours.offsets(near), noise)
+    found[near[:, 0]] = True
+    found[near[_has_skirt(values[near], neighbours.offsets(near), noise), : 3**dimension]] = False
     return found
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femihcp.instruments.bridges import Bridge, Trace, usual_square
+from femihcp.instruments.bridges import FULL_FLANK, Bridge, Trace, usual_square
 from femihcp.instruments.heat_path import HeatPath
 from femihcp.problem.arrays import Array
 
@@ -14,8 +14,8 @@ _FAR = 6.5
 DECISIVE_STEP = 16.0
 #: The readings beside a step are smooth if their variance is within this factor of the usual.
 _SMOOTH = 3.0
-#: Readings on each side. Short flanks follow a curved signal, and long ones average the noise.
-_FLANKS = (4, 8, 16, 32)
+#: Readings on each side, and the degree of the bridge. Short flanks follow a bend, and long ones average the noise.
+_FLANKS = ((4, 3), (6, 5), (8, 3), (16, 3), (32, 3))
 #: So many of the roughest places are tried.
 _MOST_PLACES = 400
 #: Heat may set in at so many moments between two readings, and up to so many readings before the step shows.
@@ -42,14 +42,18 @@ def step_weights(bridge: Bridge, times: Array) -> Array:
     return np.linalg.pinv(bridge.basis(times) * bridge.flanks[:, None])[-1]
 
 
+def _bridges(width: int) -> list[Bridge]:
+    return [Bridge(flank, width, flank, stepped=True, degree=degree) for flank, degree in _FLANKS]
+
+
 def find_steps(trace: Trace, path: HeatPath) -> list[Step]:
     """Steps between smooth flanks, at the roughest places."""
     seeds = np.flatnonzero(trace.roughness)
     seeds = seeds[np.argsort(-trace.roughness[seeds])[:_MOST_PLACES]]
     candidates = []
     for width in {0, 2 * trace.smoothed_over if trace.smoothed_over > 1 else 0}:
-        for flank in _FLANKS:
-            bridge = Bridge(flank, width, flank, stepped=True)
+        for bridge in _bridges(width):
+            flank = bridge.left
             starts = np.unique(seeds[:, None] + np.arange(-width - 2, 4))
             starts = starts[(starts >= flank) & (starts + width + flank <= len(trace.values))]
             if not len(starts):
@@ -67,20 +71,20 @@ def find_steps(trace: Trace, path: HeatPath) -> list[Step]:
         if not tried[start]:
             tried[start] = True
             if step := step_at(trace, slice(start, start + bridge.width), path):
-                tried[max(start - bridge.width - _FLANKS[0], 0) : step.during.stop + _FLANKS[0]] = True
+                tried[max(start - bridge.width - FULL_FLANK, 0) : step.during.stop + FULL_FLANK] = True
                 found.append(step)
     return sorted(found, key=lambda step: step.during.start)
 
 
-def step_at(trace: Trace, during: slice, path: HeatPath) -> Step | None:
-    """The step across these readings, if there is one, as the smooth flanks that tell most show it."""
+def step_at(trace: Trace, during: slice, path: HeatPath, far: float = _FAR) -> Step | None:
+    """The step across these readings, if it is `far` standard deviations, from the smooth flanks that tell most."""
     room = min(during.start, len(trace.values) - during.stop)
-    bridges = [Bridge(flank, during.stop - during.start, flank, stepped=True) for flank in _FLANKS if flank <= room]
-    views = [step for bridge in bridges if (step := _fitted(trace, bridge, during.start, path))]
+    bridges = [bridge for bridge in _bridges(during.stop - during.start) if bridge.left <= room]
+    views = [step for bridge in bridges if (step := _fitted(trace, bridge, during.start, path, far))]
     return replace(max(views, key=lambda step: abs(step.evidence)), smooth=views[-1].smooth) if views else None
 
 
-def _fitted(trace: Trace, bridge: Bridge, start: int, path: HeatPath) -> Step | None:
+def _fitted(trace: Trace, bridge: Bridge, start: int, path: HeatPath, far: float) -> Step | None:
     """Nothing, if the flanks are not smooth or the step is no larger than those nearby."""
     window = slice(start - bridge.left, start + bridge.width + bridge.right)
     times = trace.times[window]
@@ -93,8 +97,9 @@ def _fitted(trace: Trace, bridge: Bridge, start: int, path: HeatPath) -> Step | 
     misfit = float(np.sum(_less_fit(values[bridge.flanks], basis) ** 2))
     if misfit > _SMOOTH * noise * (len(basis) - bridge.terms + 2):
         return None
-    nearby = usual_square((trace.nearby_windows(bridge, start) @ weights) ** 2)
-    if size**2 < _FAR**2 * max(nearby, trace.white_variance * float(weights @ weights)):
+    even = step_weights(bridge, np.arange(bridge.size, dtype=float))
+    nearby = usual_square((trace.nearby_windows(bridge, start) @ even) ** 2) / float(even @ even)
+    if size**2 < far**2 * max(nearby, trace.white_variance) * float(weights @ weights):
         return None
     left = _less_fit(values[bridge.flanks], basis[:, :-1])
     shapes = _less_fit(_heat_shapes(trace, bridge, times, path)[bridge.flanks], basis[:, :-1])

@@ -45,7 +45,7 @@ def flux_of(load, count, random):
         return sum(random.uniform(-1, 1) * (at > place) for place in places)
     if load == "pulses":
         lengths = 30 ** random.uniform(0, 1, 4)
-        return sum(random.choice([-1, 1, 1]) * (abs(at - p) < n / 2) for p, n in zip(places, lengths, strict=True))
+        return random.choice([-1, 1, 1]) * sum(abs(at - p) < n / 2 for p, n in zip(places, lengths, strict=True))
     period = random.uniform(8, 60)
     if load == "train":
         return (at > places[0] / 2) * (at % period < random.uniform(1, period / 2)) * 1.0
@@ -89,14 +89,6 @@ def logged(kind, rise, random, fault=0.0):
     if kind == "rounded":
         return 3 * np.round((rise + fault + random.uniform(0, 1) * white) / 3)
     return readings + 3 * white * np.abs(rise) / np.abs(rise).max() if kind == "relative" else readings
-
-
-def burst(count, size, length, erratic, random):
-    fault = np.zeros(count)
-    start = int(random.integers(0.1 * count, 0.9 * count - length))
-    shape = random.choice([-1, 1], length) * random.uniform(0.6, 1.4, length) if erratic else random.choice([-1, 1])
-    fault[start : start + length] = size * shape
-    return fault
 
 
 def screen(readings, wall, times=None, **law):
