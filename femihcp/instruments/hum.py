@@ -28,8 +28,8 @@ _COHERENT_CYCLES = 300
 _LARGEST_SWING = 3.0
 #: Without a baseline, a line is heat if it is larger than this share of the rise.
 _LARGEST_SHARE = 0.3
-#: Until this share of the rise, the heating has hardly begun.
-_UNHEATED = 0.03
+#: If the readings take this share of the test to reach that share of their rise, the heating has hardly begun.
+_LEAST_UNHEATED, _UNHEATED = 0.1, 0.02
 #: The largest hum that is met in practice, over the noise of a reading. A larger line that heat can explain is heat.
 _LARGEST_OVER_NOISE = 20.0
 
@@ -85,7 +85,7 @@ def _lines(times: Array, records: Array, quiet: int, delay: float, rise: float) 
         swing = amplitude / max(rise, 1e-300) * math.sqrt(pulsation * step * (len(times) - quiet)) * damping
         is_hum = _is_in_baseline(left[:quiet], wave[:quiet], cycles, background)
         is_open = is_hum is None and amplitude < _LARGEST_SHARE * rise
-        if is_open and (still := _unheated_rows(left - wave, rise)) > quiet:
+        if is_open and (still := _unheated_rows(left - wave, rise)) > quiet + _LEAST_UNHEATED * (len(times) - quiet):
             is_hum = _is_in_baseline(left[:still], wave[:still], cycles, background)
             is_open = is_hum is None
         line = SpectralLine(cycles / step, wave, amplitude, "heat", swing)

@@ -30,6 +30,9 @@ _WINDOW = 9
 #: A ripple counts from this share of the peak in one place, or from this rms share all over.
 _LOCAL_SHARE = 0.2
 RMS_SHARE = 0.04
+#: Two real pulses side by side swing to both sides too. So a ripple counts only if it reverses the field's sign, or
+#: covers this share of the field.
+_ALL_OVER = 0.25
 #: In bins two and four times as wide: between what is left of noise, and of the roughest real load.
 _LEFT_IN_WIDER_BINS = (0.65, 0.4)
 #: Binning stops here. A wave that is longer than a few such bins is one of the main features of the test.
@@ -101,7 +104,9 @@ def ripple_share(values: Array, sd: Array, shortest: float) -> float:
         if np.nan_to_num(np.abs(np.diff(values, axis=0))).max() > RMS_SHARE * peak / 2:
             detail = _detail(values)
             ripple = _two_sided(np.sign(detail) * np.fmax(np.abs(detail) - 1.96 * sd, 0)) / peak
-            counts = ripple.max() > _LOCAL_SHARE or _rms(ripple) > RMS_SHARE
+            reverses = _two_sided(np.nan_to_num(np.sign(values) * (np.abs(values) - 1.96 * sd).clip(0))) > 0
+            is_all_over = _rms(ripple) > RMS_SHARE and np.mean(ripple > 0) > _ALL_OVER
+            counts = is_all_over or (ripple * reverses).max() > _LOCAL_SHARE
             if counts and _vanishes(values, detail) and not _repeats(detail, shortest):
                 return float(ripple.max())
         values = _in_pairs(values)
