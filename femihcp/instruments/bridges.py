@@ -30,6 +30,8 @@ _NEGLIGIBLE = 1e-4
 FULL_FLANK = 4
 #: A mean of three readings lowers the finest noise 16 times. Wander on top of white noise gives under half of that.
 _FILTERED = 7.0
+#: A mean of 16 readings hides 28 times their variance. A level above that may be an oscillating signal's.
+_MOST_HIDDEN = 30.0
 #: The noise has levelled off when it changes by less than this factor between scales, in the calmest of so many parts.
 _PLATEAU, _PARTS = 3.0, 3
 #: The median of χ² with one degree of freedom, and the square beyond which a value is an outlier (3.5 sd).
@@ -171,7 +173,7 @@ class Trace:
     def reading_variance(self) -> float:
         """Of one reading's noise, of which a logger's filter hides most from its neighbours."""
         level = self._differences[_SCALES.index(self.smoothed_over)][2]
-        return max(self.white_variance, level / self.smoothed_over)
+        return float(np.clip(level / self.smoothed_over, self.white_variance, _MOST_HIDDEN * self.white_variance))
 
     @cached_property
     def roughness(self) -> Array:

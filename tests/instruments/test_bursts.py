@@ -51,6 +51,12 @@ def test_a_burst_that_went_through_the_loggers_filter_is_left_out():
     assert faults.times[250:255].all() and faults.times.sum() <= 14
 
 
+def test_an_oscillating_flux_does_not_hide_a_spike():
+    readings = 300 * np.sin(np.arange(COUNT) * 2 * np.pi / 24) + np.random.default_rng(0).standard_normal(COUNT)
+    readings[301] += 60
+    assert list(np.flatnonzero(screen(readings, "surface").times)) == [301]
+
+
 def test_thousands_of_spikes_in_a_long_record_are_all_found():
     random = np.random.default_rng(0)
     readings = np.linspace(0, 500, 100_000) + random.standard_normal(100_000)
