@@ -16,7 +16,7 @@ from femihcp.instruments.heat_path import HeatPath
 from femihcp.instruments.patches import Patches
 from femihcp.instruments.scatter import robust_sd
 from femihcp.instruments.screening import LEAST_READINGS
-from femihcp.instruments.steps import DECISIVE_STEP, Step, find_steps, step_at, step_weights
+from femihcp.instruments.steps import DECISIVE_STEP, RecordStep, find_steps, step_at, step_weights
 from femihcp.problem.arrays import Array, Flags
 
 #: So many frames on each side are averaged to show a shift in the grain, and fitted to show its size.
@@ -105,7 +105,7 @@ def _is_uniform(patches: Patches, index: int, size: float) -> bool:
     return bool(np.sqrt(np.mean((np.abs(sizes - size) - allowed).clip(0) ** 2)) < _UNIFORM * abs(size))
 
 
-def _is_shift(step: Step, whole: Trace, resumed: bool, start: float) -> bool:
+def _is_shift(step: RecordStep, whole: Trace, resumed: bool, start: float) -> bool:
     if whole.times[step.during.stop] <= start:
         return True
     if resumed:
@@ -113,7 +113,7 @@ def _is_shift(step: Step, whole: Trace, resumed: bool, start: float) -> bool:
     return step.evidence > DECISIVE_STEP and not _is_onset(step, whole)
 
 
-def _is_onset(step: Step, whole: Trace) -> bool:
+def _is_onset(step: RecordStep, whole: Trace) -> bool:
     """A first step that makes most of the rise is what a flash, a shock or contact with another body gives."""
     return bool(abs(step.size) > max(np.ptp(whole.values) / 2, 4 * np.ptp(whole.values[: step.during.start])))
 

@@ -25,7 +25,7 @@ _LONGEST_RESPONSE = 256
 
 
 @dataclass(frozen=True)
-class Step:
+class RecordStep:
     """The record is higher by `size` after the readings `during`, over which a filter has smeared the step.
 
     `evidence` is the χ² of the likest heat less that of the step. So many readings on each side are `smooth`.
@@ -46,7 +46,7 @@ def _bridges(width: int) -> list[Bridge]:
     return [Bridge(flank, width, flank, stepped=True, degree=degree) for flank, degree in _FLANKS]
 
 
-def find_steps(trace: Trace, path: HeatPath) -> list[Step]:
+def find_steps(trace: Trace, path: HeatPath) -> list[RecordStep]:
     """Steps between smooth flanks, at the roughest places."""
     seeds = np.flatnonzero(trace.roughness)
     seeds = seeds[np.argsort(-trace.roughness[seeds])[:_MOST_PLACES]]
@@ -65,7 +65,7 @@ def find_steps(trace: Trace, path: HeatPath) -> list[Step]:
             misfits = bridge.flank_variances(bridge.residuals(windows))
             scores = np.abs(windows @ weights) / np.sqrt(np.maximum(usual, misfits * float(weights @ weights)))
             candidates += [(scores[index], bridge, int(starts[index])) for index in np.flatnonzero(scores > _FAR)]
-    found: list[Step] = []
+    found: list[RecordStep] = []
     tried = np.zeros(len(trace.values), dtype=bool)
     for _, bridge, start in sorted(candidates, key=lambda candidate: -candidate[0])[:_MOST_PLACES]:
         if not tried[start]:
@@ -76,7 +76,7 @@ def find_steps(trace: Trace, path: HeatPath) -> list[Step]:
     return sorted(found, key=lambda step: step.during.start)
 
 
-def step_at(trace: Trace, during: slice, path: HeatPath, far: float = _FAR) -> Step | None:
+def step_at(trace: Trace, during: slice, path: HeatPath, far: float = _FAR) -> RecordStep | None:
     """The step across these readings, if it is `far` standard deviations, from the smooth flanks that tell most."""
     room = min(during.start, len(trace.values) - during.stop)
     bridges = [bridge for bridge in _bridges(during.stop - during.start) if bridge.left <= room]
@@ -84,7 +84,7 @@ def step_at(trace: Trace, during: slice, path: HeatPath, far: float = _FAR) -> S
     return replace(max(views, key=lambda step: abs(step.evidence)), smooth=views[-1].smooth) if views else None
 
 
-def _fitted(trace: Trace, bridge: Bridge, start: int, path: HeatPath, far: float) -> Step | None:
+def _fitted(trace: Trace, bridge: Bridge, start: int, path: HeatPath, far: float) -> RecordStep | None:
     """Nothing, if the flanks are not smooth or the step is no larger than those nearby."""
     window = slice(start - bridge.left, start + bridge.width + bridge.right)
     times = trace.times[window]
@@ -104,7 +104,7 @@ def _fitted(trace: Trace, bridge: Bridge, start: int, path: HeatPath, far: float
     left = _less_fit(values[bridge.flanks], basis[:, :-1])
     shapes = _less_fit(_heat_shapes(trace, bridge, times, path)[bridge.flanks], basis[:, :-1])
     of_heat = float(left @ left - np.max((left @ shapes) ** 2 / np.sum(shapes**2, axis=0).clip(1e-300)))
-    return Step(slice(start, start + bridge.width), size, (of_heat - misfit) / noise, bridge.left)
+    return RecordStep(slice(start, start + bridge.width), size, (of_heat - misfit) / noise, bridge.left)
 
 
 def _less_fit(values: Array, basis: Array) -> Array:
