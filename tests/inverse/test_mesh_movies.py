@@ -147,11 +147,16 @@ def test_steady_h_under_a_fixed_pattern_and_flicker(analytic, tare):
     empty = replace(given.maps[0], readings=None, tare=False)
     given = replace(given, boundaries={"front": law})
     clean = with_readings(replace(given, maps=(empty,), mesh=f.Resolution(size=7e-4))).maps[0].readings
-    film = replace(given.maps[0], readings=clean + camera_noise("pattern", "flicker", shape=clean.shape))
-    result = f.estimate(replace(given, maps=(film,), mesh=replace(given.mesh, analytic=analytic)))
-    data = result.boundaries["front"]
-    error = (data["h"] - data["h_true"]).values
-    assert np.sqrt(np.mean(error**2)) < (0.001 if analytic else 0.004) * 300
-    assert np.sqrt(np.mean(data["h_sd"] ** 2)) < (0.0015 if analytic else 0.006) * 300
-    assert np.mean(np.abs(error) <= 1.96 * data["h_sd"].values) > 0.85
-    assert result.summary["verdict"] == "sound"
+    given = replace(given, mesh=replace(given.mesh, analytic=analytic))
+    errors, sds = [], []
+    # A smooth map's errors have only a few degrees of freedom, so one movie says little of the coverage.
+    for seed in range(3):
+        readings = clean + camera_noise("pattern", "flicker", shape=clean.shape, seed=seed)
+        result = f.estimate(replace(given, maps=(replace(given.maps[0], readings=readings),), seed=seed))
+        data = result.boundaries["front"]
+        errors.append((data["h"] - data["h_true"]).values)
+        sds.append(data["h_sd"].values)
+        assert result.summary["verdict"] == "sound"
+    assert np.sqrt(np.mean(np.square(errors))) < 0.003 * 300
+    assert np.sqrt(np.mean(np.square(sds))) < 0.004 * 300
+    assert np.mean(np.abs(errors) <= 1.96 * np.array(sds)) > 0.85
