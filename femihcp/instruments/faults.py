@@ -34,6 +34,8 @@ _MUCH = 0.2
 _LONE_STEP = 8
 #: So many readings at the start of a record show whether it hums.
 _OPENING = 20_000
+#: So many diffusion lengths √(αt) from a spot, its rise has fallen to a few percent.
+_REACHED = 3.0
 #: A warning names so many times.
 _LISTED = 3
 
@@ -185,9 +187,13 @@ def _add_map(faults: Faults, times: Array, record: Array, layout: Layout, is_tab
         return screening.odd_pixels(layout.unpack(frame)).ravel()[layout.on_body]
 
     name = "points" if is_table else "pixels"
-    odd = np.sum([odd_in(record[index]) for index in chosen], axis=0) > len(chosen) / 2
+    each = [odd_in(record[index]) for index in chosen]
+    odd = np.sum(each, axis=0) > len(chosen) / 2
     faults.points = faults.points | odd
     faults.count(odd.sum(), "points that stand far out from their neighbours" if is_table else "hot or dead pixels")
+    if is_table:
+        heated = odd & ~each[0] if len(chosen) > 1 else odd
+        _doubt_remote(faults, neighbours, np.flatnonzero(heated), heat_path, float(times[-1]))
     faults.ceiling = screening.saturation(
         np.where(faults.points, np.nan, record[:: -1 - record.size // _MOST_READINGS])
     )
@@ -205,6 +211,16 @@ def _add_map(faults: Faults, times: Array, record: Array, layout: Layout, is_tab
     for row, points in _blinks(record, faults, odd_in, least):
         faults.lone[row] = np.union1d(faults.lone.get(row, points), points)
     faults.count(sum(map(len, faults.lone.values())), f"readings of {name} that blink for a frame or a few")
+
+
+def _doubt_remote(faults: Faults, neighbours: Neighbours, odd: Indices, path: HeatPath, end: float) -> None:
+    """A point whose neighbours heat has not reached by the `end` may well be a hot spot of its own."""
+    if not len(odd):
+        return
+    spacings = np.linalg.norm(np.diff(neighbours.points[neighbours.nearest(odd, 1)], axis=1)[:, 0], axis=1)
+    if count := np.count_nonzero(spacings**2 > _REACHED**2 * path.diffusivity * (end - path.start)):
+        reason = f"{count} points that were left out are so far from the next that a real hot spot would look the same."
+        faults.notes.append(Doubt(reason, "If they are sound, set screen = false."))
 
 
 def _add_frames(faults: Faults, record: Array, patches: Patches, neighbours: Neighbours, path: HeatPath) -> Patches:

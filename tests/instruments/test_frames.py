@@ -7,6 +7,9 @@ from faulty_records import FINER, INTERVAL, WALLS, step_response
 from support import warned
 
 import femihcp as f
+from femihcp.instruments.faults import find_faults
+from femihcp.instruments.heat_path import HeatPath
+from femihcp.instruments.layout import listed
 from femihcp.instruments.neighbours import Neighbours
 from femihcp.instruments.screening import odd_pixels, odd_points
 from femihcp.problem.verdict import Doubt
@@ -115,6 +118,16 @@ def test_outliers_among_scattered_points_on_a_sphere(dimension):
     odd = np.flatnonzero(points[:, 1] < 0)[:4]
     values[odd] += [15, -15, 40, -300]
     assert np.array_equal(np.flatnonzero(odd_points(values, neighbours)), odd)
+
+
+@pytest.mark.parametrize(("spacing", "is_doubted"), [(5e-4, False), (0.02, True)])
+def test_an_outlier_among_remote_points_may_be_a_hot_spot(spacing, is_doubted):
+    points = spacing * np.arange(60.0)[:, None]
+    values = np.random.default_rng(0).normal(310, 0.05, 60)
+    values[30] += 20
+    table = f.Map(boundary="front", time=2.0, points=points, coordinates=("x",), readings=values)
+    faults = find_faults(np.array([2.0]), values[None], table, listed(points), HeatPath(diffusivity=4e-6, start=0.0))
+    assert list(np.flatnonzero(faults.points)) == [30] and bool(doubts(faults)) == is_doubted
 
 
 def test_a_pinpoint_of_heat_stays_and_a_cluster_of_hot_pixels_goes():
