@@ -122,10 +122,10 @@ def test_outliers_among_scattered_points_on_a_sphere(dimension):
 
 @pytest.mark.parametrize(("spacing", "is_doubted"), [(5e-4, False), (0.02, True)])
 def test_an_outlier_among_remote_points_may_be_a_hot_spot(spacing, is_doubted):
-    points = spacing * np.arange(60.0)[:, None]
+    points = spacing * np.outer(np.arange(60.0), [1, 0])
     values = np.random.default_rng(0).normal(310, 0.05, 60)
     values[30] += 20
-    table = f.Map(boundary="front", time=2.0, points=points, coordinates=("x",), readings=values)
+    table = f.Map(boundary="front", time=2.0, points=points[:, :1], coordinates=("x",), readings=values)
     faults = find_faults(np.array([2.0]), values[None], table, listed(points), HeatPath(diffusivity=4e-6, start=0.0))
     assert list(np.flatnonzero(faults.points)) == [30] and bool(doubts(faults)) == is_doubted
 
