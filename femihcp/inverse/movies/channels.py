@@ -18,7 +18,7 @@ from femihcp.instruments.observations import Observation
 from femihcp.instruments.response import lag
 from femihcp.instruments.scatter import robust_sd, scatter_in_time
 from femihcp.inverse.experiment import nearest_times
-from femihcp.inverse.movies.frame_fit import SECOND_REACH, Camera, FrameFit, bridged
+from femihcp.inverse.movies.frame_fit import SECOND_REACH, FrameFit, MapReadout, bridged
 from femihcp.inverse.movies.problem import MovieProblem
 from femihcp.inverse.movies.surface_modes import SurfaceModes
 from femihcp.problem.arrays import Array, Flags, Indices
@@ -134,7 +134,7 @@ class MapChannel:
         self._bands = basis.bands
         unseen = fit.nodes[~fit.seen] if fit else np.zeros(0, dtype=int)
         self.nodes = np.union1d(nodes_read(problem, item), unseen)
-        self._camera = Camera(problem, item, self.nodes)
+        self._camera = MapReadout(problem, item, self.nodes)
         face = problem.model.space.face(problem.boundary).nodes
         places = problem.station if item is problem.lead else Places(item.layout.points, problem.boundary)
         self._from_pixels = problem.model.probe(places).matrix[self._camera.alive][:, face]

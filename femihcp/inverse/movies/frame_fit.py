@@ -40,7 +40,7 @@ REACH, SECOND_REACH = 1.5, 0.3
 _DEBLURRED, _MOST_STEPS = 1e-7, 300
 
 
-class Camera:
+class MapReadout:
     """From rises (k, nodes) at the mesh's `nodes` to those of a map's `alive` points, through its lens; and back."""
 
     def __init__(self, problem: MovieProblem, item: Observation, nodes: Indices) -> None:
@@ -106,7 +106,7 @@ class FrameFit:
         self.nodes = problem.model.space.face(name).nodes
         self.seen = seen_nodes(problem, name, self.surface)
         self.clock = np.concatenate([maps[0].record_times[: maps[0].first], problem.times])
-        self.cameras = [Camera(problem, item, self.nodes) for item in maps]
+        self.cameras = [MapReadout(problem, item, self.nodes) for item in maps]
         self.sds = [problem.noise_of(item).absolute for item in maps]
         tables = [bridged(camera.item.record_times, camera.measured(), self.clock) for camera in self.cameras]
         self._readings = [table for table, _ in tables]
@@ -123,7 +123,7 @@ class FrameFit:
             weight = weight or self.density * (_BARE_LENGTH * self.surface.element_size) ** 4
         self.weight = weight or self._best_weight(len(self.clock) - len(problem.times))
 
-    def _weighted(self) -> "zip[tuple[Camera, float]]":
+    def _weighted(self) -> "zip[tuple[MapReadout, float]]":
         return zip(self.cameras, self.sds, strict=True)
 
     def _gathered(self, pictures: Sequence[Array]) -> Array:
