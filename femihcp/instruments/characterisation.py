@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from femihcp.instruments import scatter
 from femihcp.instruments.contrasts import contrasts, slow_wander
@@ -169,8 +170,9 @@ def _with_first_pattern(item: Observation) -> Observation:
 def offset_sd(offsets: Array, scatter_of_each: float) -> float:
     """The standard deviation of true offsets, from measured ones (k,); zero if the noise alone explains them."""
     excess = float(np.mean(offsets**2)) - scatter_of_each**2
-    # Two standard errors of the mean square, and a tenth for the error of the noise itself.
-    return math.sqrt(excess) if excess > scatter_of_each**2 * (0.1 + 2 * math.sqrt(2 / offsets.size)) else 0.0
+    # What chance gives once in a thousand, and a tenth for the error of the noise itself.
+    by_chance = special.chdtri(offsets.size, 1e-3) / offsets.size - 1 + 0.1
+    return math.sqrt(excess) if excess > by_chance * scatter_of_each**2 else 0.0
 
 
 def _tared(item: Observation) -> Observation:

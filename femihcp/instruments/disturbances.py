@@ -7,7 +7,7 @@ import numpy as np
 
 from femihcp.instruments.hum import SpectralLine, find_lines
 from femihcp.instruments.noise import NoiseModel, Wander
-from femihcp.instruments.observations import Observation, without_faults
+from femihcp.instruments.observations import Observation
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.spill import frame_batches, movie_array
 from femihcp.problem.verdict import Doubt
@@ -30,11 +30,7 @@ def without_hum(item: Observation) -> Observation:
     """A camera's hum is common to a row or a column of pixels, since that is how they are read out."""
     if item.record.shape[1] == 1:
         lines = _hum_of(item, item.record)
-        if not lines:
-            return item
-        # The hum may have hidden faults.
-        corrected = without_faults(item.less(np.sum([line.wave for line in lines], axis=0)))
-        return _with_words(corrected.with_record(corrected.record, item.step), lines)
+        return _with_words(item.less(np.sum([line.wave for line in lines], axis=0)), lines) if lines else item
     for groups in _rows_and_columns(item):
         count = int(groups.max()) + 1
         sampled = np.unique(np.linspace(0, count - 1, _SAMPLED_LINES).astype(int))

@@ -156,16 +156,11 @@ def screened(
     else:
         record = source.readings.reshape(1 if is_snapshot(source) else len(source.readings), -1)[: len(times)]
         record = record if record.shape[1] == len(layout.on_body) else record[:, layout.on_body]
-    return without_faults(Observation(path, source, layout, times, record, start, initial, heat_path, NoiseModel()))
-
-
-def without_faults(item: Observation) -> Observation:
-    faults = find_faults(item.record_times, item.record, item.source, item.layout, item.heat_path)
-    record = item.record
+    faults = find_faults(times, record, source, layout, heat_path)
     if faults:
-        record = movie_array(item.record.shape)
+        cleaned = movie_array(record.shape)
         for batch in frame_batches(record.shape):
-            record[batch] = faults.cleaned(item.record, batch)
-    noise = replace(item.noise, jumps=(*item.noise.jumps, *faults.jumps))
-    notes = (note for note in faults.notes if note not in item.notes)
-    return replace(item, record=record, noise=noise, notes=(*item.notes, *notes))
+            cleaned[batch] = faults.cleaned(record, batch)
+        record = cleaned
+    noise = NoiseModel(jumps=tuple(faults.jumps))
+    return Observation(path, source, layout, times, record, start, initial, heat_path, noise, tuple(faults.notes))
