@@ -29,6 +29,8 @@ _TOLERANCE = 0.3
 _LOWEST, _HIGHEST = 1e-8, 1e16
 #: A band's prior has two parameters, which lower the deviance by this much for pure noise in one band of twenty.
 _SIGNIFICANT = 6.0
+#: No model of real noise is exact, so each mode must add this much, as on the cosine route.
+_SIGNIFICANT_EACH = 0.1
 #: Beyond the last signal, the flux's spectrum is taken to fall as κ to a power between those of a field with corners
 #: and of a smooth spot.
 _SLOWEST_FALL, _FASTEST_FALL = 4, 8
@@ -178,7 +180,8 @@ class WindowFit:
         )
         gains = solver.posterior(Smoothing.even(found.values)).gains()
         weights = found.values.reshape(-1, 2).copy()
-        for band in np.flatnonzero(gains[1:] < _SIGNIFICANT) + 1:
+        needed = _SIGNIFICANT + _SIGNIFICANT_EACH * np.bincount(self.window.basis.bands)
+        for band in np.flatnonzero(gains[1:] < needed[1:]) + 1:
             limits = (weights[band - 1] * BAND_RATIO**power for power in (_SLOWEST_FALL, _FASTEST_FALL))
             weights[band] = np.clip(weights[band], *limits)
         return weights.ravel(), float(gains.sum()), found.settled
