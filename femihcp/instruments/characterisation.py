@@ -80,12 +80,17 @@ def _random_noise(item: Observation) -> NoiseModel:
     )
     if not isinstance(item.source, Map):
         return identify(without_lines(item, sampled_points(item)))
-    fine = contrasts(item.layout, item.record)
+    fine, coarse = (_contrasts(item, item.record, spacing) for spacing in (1, 2))
     found = identify(sampled_points(item), like=identify(fine, faint=True) if fine.size else None)
-    coarse = contrasts(item.layout, item.record, spacing=2)
     if slow := slow_wander(item.record_times, fine, coarse, replace(found, jumps=item.noise.jumps)):
         found = replace(found, wander=(*found.wander, slow))
     return replace(found, spatial=correlation_of_movie(item.layout, item.record, item.record_times))
+
+
+def _contrasts(item: Observation, record: Array, spacing: int = 1) -> Array:
+    """Only pixels have them. The neighbours in a table of points may be far apart."""
+    is_picture = isinstance(item.source, Map) and (item.source.pixel_size or item.source.camera)
+    return contrasts(item.layout, record, spacing) if is_picture else np.zeros((len(record), 0))
 
 
 def _stated_profile(item: Observation) -> Array | None:
@@ -160,9 +165,9 @@ def _with_offsets(item: Observation, level_is_known: bool, level_matters: bool) 
 
 def _with_first_pattern(item: Observation) -> Observation:
     """With no frame before the heat, a fixed pattern still shows in the first frame, from one pixel to the next."""
-    if len(item.record) < LEAST_TIMES or not isinstance(item.source, Map):
+    if len(item.record) < LEAST_TIMES:
         return item
-    first = contrasts(item.layout, item.record[item.taring_rows][-1:] - item.initial)[0]
+    first = _contrasts(item, item.record[item.taring_rows][-1:] - item.initial)[0]
     pattern = offset_sd(np.full(len(first), scatter.robust_sd(first)), item.noise.absolute) if first.size else 0.0
     return item.with_noise(replace(item.noise, offset=pattern)) if pattern > _NEGLIGIBLE * item.largest_rise else item
 

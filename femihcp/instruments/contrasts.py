@@ -37,10 +37,7 @@ _RATIOS = np.geomspace(0.01, 400, 32)
 
 
 def contrasts(layout: Layout, record: Array, spacing: int = 1) -> Array:
-    """(times, k) at a few places of a `record` (times, points); none if the picture is too small.
-
-    The points of a table are taken in their order, which at worst leaves the signal in.
-    """
+    """(times, k) at a few places of a `record` (times, points); none if the picture is too small."""
     columns = np.full(math.prod(layout.shape), -1)
     columns[layout.on_body] = np.arange(len(layout.on_body))
     stencils = [_STENCIL if side > 4 * spacing else np.ones(1) for side in layout.shape]

@@ -66,5 +66,5 @@ def test_the_linear_model_along_a_nonlinear_history():
     )
     base, change = record.under(np.full((301, 1), 3e3)), np.sin(3 * record.times)[:, None]
     answer = respond(record.linear_model(base)[0], change)[0]
-    above, below = (record.under(base.inputs + size * change).predicted for size in (50, -50))
+    above, below = (record.under(base.values + size * change).predicted for size in (50, -50))
     assert np.linalg.norm((above - below) / 100 - answer) < 0.01 * np.linalg.norm(answer)
