@@ -10,7 +10,7 @@ from scipy import special
 from femihcp.instruments import scatter
 from femihcp.instruments.contrasts import contrasts, slow_wander
 from femihcp.instruments.disturbances import without_drift, without_hum, without_lines
-from femihcp.instruments.identification import identify_noise
+from femihcp.instruments.identification import identify_noise, swing_as_heat
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.spatial import correlation_of_movie, noise_of_snapshot
@@ -24,6 +24,8 @@ LEAST_TIMES = 12
 _SAMPLED_VALUES, _SAMPLED_POINTS = 200_000, 256
 #: The prior of a tared offset is this many times the noise, which is as good as flat and still far from rounding.
 WIDE_OFFSET = 100.0
+#: A flux that varies by this share of its mean, rms, varies by nearly a tenth of its peak.
+_GRAVE_SWING = 0.15
 #: An offset counts when it is this many standard deviations, which chance gives in one record of 15,000.
 _SIGNIFICANT = 4.0
 #: Noise below this share of the rise may be the trace of the signal itself, or lost in the conduction model's error.
@@ -45,6 +47,7 @@ def characterised(item: Observation, level_is_known: bool = True, level_matters:
     item = without_hum(item) if item.source.screen else item
     noise, notes = _reconciled(item, _random_noise(item), stated)
     item = item.with_noise(replace(noise, jumps=item.noise.jumps, remarks=item.noise.remarks), *notes)
+    item = item.with_noise(item.noise, *_colour_doubts(item))
     item = without_drift(item) if item.source.screen and level_is_known else item
     return _with_offsets(item, level_is_known, level_matters)
 
@@ -85,6 +88,20 @@ def _random_noise(item: Observation) -> NoiseModel:
     if slow := slow_wander(item.record_times, fine, coarse, replace(found, jumps=item.noise.jumps)):
         found = replace(found, wander=(*found.wander, slow))
     return replace(found, spatial=correlation_of_movie(item.layout, item.record, item.record_times))
+
+
+def _colour_doubts(item: Observation) -> list[str]:
+    """In one record with no baseline, slow noise and a turbulent flux can look alike."""
+    read = np.isfinite(item.record[:, 0])
+    if isinstance(item.source, Map) or not item.fit or read.sum() < LEAST_TIMES or not item.noise.absolute:
+        return []
+    path = item.heat_path
+    quiet = int(read[: item.quiet].sum())
+    swing = swing_as_heat(item.noise, item.record_times[read], quiet, item.largest_rise, path.delay, path.time_constant)
+    if swing < _GRAVE_SWING:
+        return []
+    found = f"slow changes are taken as noise. If they are heat, the flux varies by {swing:.0%} more than is shown."
+    return [Doubt(found, "Record a baseline before the heating, which tells noise from heat.")]
 
 
 def _contrasts(item: Observation, record: Array, spacing: int = 1) -> Array:

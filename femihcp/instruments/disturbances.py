@@ -14,8 +14,8 @@ from femihcp.problem.verdict import Doubt
 
 #: A picture's hum is looked for in the means of at most so many of its rows, and of its columns.
 _SAMPLED_LINES = 12
-#: A swing of the flux by this share of its mean is an rms error of about a tenth of its peak.
-_GRAVE_SWING = 0.25
+#: A swing of the flux by less than this share of its mean is an rms error of under 2% of its peak.
+_GRAVE_SWING = 0.05
 #: A slope counts when it is this many standard errors, which chance gives in one baseline of 2,000.
 _SIGNIFICANT = 3.5
 #: A slope is carried on over at most this many lengths of its baseline.
@@ -29,19 +29,26 @@ _SUSPECT_DRIFT = 0.1
 def without_hum(item: Observation) -> Observation:
     """A camera's hum is common to a row or a column of pixels, since that is how they are read out."""
     if item.record.shape[1] == 1:
-        lines = _hum_of(item, item.record)
-        return _with_words(item.less(np.sum([line.wave for line in lines], axis=0)), lines) if lines else item
+        lines = _lines_of(item, item.record)
+        return _with_words(item.less(_hum_in(lines)) if any(map(_is_hum, lines)) else item, lines)
     for groups in _rows_and_columns(item):
         count = int(groups.max()) + 1
         sampled = np.unique(np.linspace(0, count - 1, _SAMPLED_LINES).astype(int))
-        if _hum_of(item, _means(item.record, groups, sampled)):
-            lines = _hum_of(item, _means(item.record, groups, np.arange(count)))
-            item = _with_words(_less_in_groups(item, lines, groups), lines) if lines else item
+        lines = _lines_of(item, _means(item.record, groups, sampled))
+        if any(map(_is_hum, lines)):
+            lines = _lines_of(item, _means(item.record, groups, np.arange(count)))
+        if any(map(_is_hum, lines)):
+            item = _less_in_groups(item, _hum_in(lines), groups)
+        item = _with_words(item, lines)
     return item
 
 
-def _hum_of(item: Observation, records: Array) -> list[SpectralLine]:
-    return [line for line in _lines_of(item, records) if line.kind != "heat"]
+def _is_hum(line: SpectralLine) -> bool:
+    return line.kind in ("hum", "likely hum")
+
+
+def _hum_in(lines: list[SpectralLine]) -> Array:
+    return np.sum([line.wave for line in lines if _is_hum(line)], axis=0)
 
 
 def _lines_of(item: Observation, records: Array) -> list[SpectralLine]:
@@ -75,8 +82,7 @@ def _means(record: Array, groups: Indices, chosen: Indices) -> Array:
     return means
 
 
-def _less_in_groups(item: Observation, lines: list[SpectralLine], groups: Indices) -> Observation:
-    waves = np.sum([line.wave for line in lines], axis=0)
+def _less_in_groups(item: Observation, waves: Array, groups: Indices) -> Observation:
     corrected = movie_array(item.record.shape)
     for batch in frame_batches(item.record.shape):
         corrected[batch] = item.record[batch] - waves[batch][:, groups]
@@ -84,18 +90,24 @@ def _less_in_groups(item: Observation, lines: list[SpectralLine], groups: Indice
 
 
 def _with_words(item: Observation, lines: list[SpectralLine]) -> Observation:
-    remarks = (f"a hum of {line.amplitude:.2g} K at {line.frequency:.3g} Hz, taken off" for line in lines)
-    notes = (_note_on(line) for line in lines if line.kind == "likely hum")
-    return item.with_noise(replace(item.noise, remarks=(*item.noise.remarks, *remarks)), *notes)
+    remarks = (f"a hum of {_described(line)}, taken off" for line in lines if _is_hum(line))
+    noise = replace(item.noise, remarks=(*item.noise.remarks, *remarks))
+    is_new = not any(note.startswith("a steady oscillation") for note in item.notes)
+    return item.with_noise(noise, *(_notes_on(lines[0]) if lines and is_new else ()))
 
 
-def _note_on(line: SpectralLine) -> str:
-    found = (
-        f"a steady oscillation of {line.amplitude:.2g} K at {line.frequency:.3g} Hz is taken off as hum. If it is "
-        f"heat, the flux swings by about {line.swing:.0%} more than is shown."
-    )
-    remedy = "Record a baseline before the heating, which tells hum from heat. To keep it, set screen = false."
-    return Doubt(found, remedy) if line.swing > _GRAVE_SWING else f"{found} {remedy}"
+def _described(line: SpectralLine) -> str:
+    return f"{line.amplitude:.2g} K at {line.frequency:.3g} Hz"
+
+
+def _notes_on(line: SpectralLine) -> list[str]:
+    found = f"a steady oscillation of {_described(line)}, which as heat swings the flux by about {line.swing:.0%},"
+    remedy = "Record a baseline before the heating, which tells hum from heat."
+    if line.kind == "likely hum":
+        return [f"{found} is taken off as hum. {remedy} To keep it, set screen = false."]
+    if line.kind == "either" and line.swing > _GRAVE_SWING:
+        return [Doubt(f"{found} is kept, but it may be hum.", remedy)]
+    return []
 
 
 def without_drift(item: Observation) -> Observation:

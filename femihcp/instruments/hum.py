@@ -11,7 +11,10 @@ from typing import Literal
 import numpy as np
 from scipy import fft, ndimage
 
+from femihcp.instruments.swing import LARGEST_SWING, swing_per_kelvin
 from femihcp.problem.arrays import Array
+
+Cause = Literal["hum", "likely hum", "either", "heat"]
 
 #: Fewer cycles than this are a feature of the signal, not a line.
 _LEAST_CYCLES = 8
@@ -24,8 +27,11 @@ _PROMINENT = 35.0
 _MOST_LINES = 4
 #: The mains keep their phase over about this many cycles.
 _COHERENT_CYCLES = 300
-#: No flux is believed to swing by more than this many times the steady flux that would give the same rise.
-_LARGEST_SWING = 3.0
+#: The mains and the light that they feed, in Hz, and how far they stray. A match says something only if it is within
+#: so many cycles per reading.
+_MAINS, _MAINS_WITHIN, _SPECIFIC = (50.0, 60.0, 100.0, 120.0), 0.1, 0.01
+#: No test is sampled so slowly that its load has fewer readings than this in a period.
+_SHORTEST_PERIOD = 6
 #: Without a baseline, a line is heat if it is larger than this share of the rise.
 _LARGEST_SHARE = 0.3
 #: If the readings take this share of the test to reach that share of their rise, the heating has hardly begun.
@@ -38,13 +44,13 @@ _LARGEST_OVER_NOISE = 20.0
 class SpectralLine:
     """`wave` is (times, k). As heat, it would swing the flux by the share `swing`.
 
-    A line is "likely hum" if it is small and as steady as heat seldom is, but nothing proves it.
+    Where nothing proves what a small and steady line is, it is "likely hum" by its frequency, or else "either".
     """
 
     frequency: float
     wave: Array
     amplitude: float
-    kind: Literal["hum", "likely hum", "heat"]
+    kind: Cause
     swing: float
 
 
@@ -78,26 +84,35 @@ def _lines(times: Array, records: Array, quiet: int, delay: float, rise: float) 
             break
         cycles, background = found
         wave = _wave(left, cycles)
-        pulsation = 2 * math.pi * cycles / step
         amplitude = math.sqrt(2 * float(np.mean(wave**2)))
-        # On a thick wall the amplitudes of flux and temperature are in the ratio e √ω exp(√(ω delay/2)).
-        damping = math.exp(min(math.sqrt(pulsation * delay / 2), 50))
-        swing = amplitude / max(rise, 1e-300) * math.sqrt(pulsation * step * (len(times) - quiet)) * damping
+        per_kelvin = swing_per_kelvin(2 * math.pi * cycles / step, step * (len(times) - quiet), rise, delay)
+        line = SpectralLine(cycles / step, wave, amplitude, "heat", amplitude * float(per_kelvin))
         is_hum = _is_in_baseline(left[:quiet], wave[:quiet], cycles, background)
-        is_open = is_hum is None and amplitude < _LARGEST_SHARE * rise
-        if is_open and (still := _unheated_rows(left - wave, rise)) > quiet + _LEAST_UNHEATED * (len(times) - quiet):
-            is_hum = _is_in_baseline(left[:still], wave[:still], cycles, background)
-            is_open = is_hum is None
-        line = SpectralLine(cycles / step, wave, amplitude, "heat", swing)
-        if is_hum or (is_open and swing > _LARGEST_SWING):
-            line = replace(line, kind="hum")
-        elif is_open and amplitude < _LARGEST_OVER_NOISE * background and _is_steady(left, wave):
-            # A flux seldom changes its sign, and one hum brings its harmonics.
-            is_proved = swing > 1 or any(other.kind == "hum" for other in lines)
-            line = replace(line, kind="hum" if is_proved else "likely hum")
+        if is_hum is not None:
+            line = replace(line, kind="hum" if is_hum else "heat")
+        elif lines:
+            # The strongest line brings its harmonics.
+            line = replace(line, kind=lines[0].kind)
+        elif amplitude < _LARGEST_SHARE * rise:
+            line = replace(line, kind=_without_baseline(line, left, quiet, step, background, rise))
         lines.append(line)
         left = left - wave
     return lines
+
+
+def _without_baseline(line: SpectralLine, records: Array, quiet: int, step: float, noise: float, rise: float) -> Cause:
+    cycles = line.frequency * step
+    still = _unheated_rows(records - line.wave, rise)
+    is_late = still > quiet + _LEAST_UNHEATED * (len(records) - quiet)
+    if is_late and (is_hum := _is_in_baseline(records[:still], line.wave[:still], cycles, noise)) is not None:
+        return "hum" if is_hum else "heat"
+    if line.swing > LARGEST_SWING:
+        return "hum"
+    if line.amplitude > _LARGEST_OVER_NOISE * noise or not _is_steady(records, line.wave):
+        return "heat"
+    folded = np.abs((np.array(_MAINS) * step + 0.5) % 1 - 0.5)
+    is_mains = np.abs(folded - cycles).min() < _MAINS_WITHIN * step + 0.5 / len(records) < _SPECIFIC
+    return "likely hum" if is_mains or cycles > 1 / _SHORTEST_PERIOD else "either"
 
 
 def _bridged(records: Array) -> Array:

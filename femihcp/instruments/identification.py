@@ -16,13 +16,13 @@ from scipy import special
 
 from femihcp.instruments.allan import Levels, expected_levels, measure_levels, upper_limit
 from femihcp.instruments.noise import NoiseModel, Wander
+from femihcp.instruments.swing import LARGEST_SWING, swing_per_kelvin
 from femihcp.problem.arrays import Array, Indices
 
 #: The roughest flux that is looked for makes steps. The surface's temperature then has a spectrum that falls as f⁻³.
 _ROUGHEST = 8.0
-#: Where the noise is nearly known already, any signal is allowed for but what the wall forbids. That includes an
-#: oscillation, whose level in bins of half its period is far above that in larger ones.
-_ANY_SIGNAL = 0.1
+#: Fourth differences of bins of n readings respond most at the angular frequency of this over n.
+_PULSATION = 2.6
 #: A fourth difference lets so much of a slow signal through that no level falls faster than 2⁹, whatever the wall.
 #: A quarter of that leaves room for the scatter of a sparse signal.
 _STEEPEST = 128.0
@@ -46,6 +46,8 @@ _FEW_BINS = 24
 #: Colour is no larger than this share of the rise, or this many times the noise between neighbouring readings.
 #: Anything larger is a signal, however much it looks like noise.
 _LARGEST_SHARE, _LARGEST_RATIO = 0.05, 10.0
+#: The noise of a sensor is ordinarily below this share of the rise.
+_ORDINARY_SHARE = 0.01
 #: White noise with a far slower band of noise looks just like white noise on a flux that swings. Beyond this width of
 #: filter, in readings, it takes a baseline to prove it.
 _WIDEST_BESIDE_WHITE = 32
@@ -121,18 +123,19 @@ def _shapes(octaves: int) -> _Shapes:
     return _Shapes(levels, variances, lengths, np.array(widths))
 
 
-def _ceilings(found: Levels, fall: float, delay: float, lag: float, free: float) -> Array:
+def _ceilings(found: Levels, delay: float, lag: float, free: float) -> Array:
     """In bins of the size `free` and above, the signal may be anything. `delay` and `lag` are in readings.
 
-    A bin of n sees ω ≈ 2.6/n. A wall damps the power there by exp(−√(2 ω delay)), and a lag by 1 + (ω lag)².
+    A wall damps the power at ω by exp(−√(2 ω delay)), and a lag by 1 + (ω lag)².
     """
     ceilings = np.full(len(found.sizes), np.inf)
     limits = found.levels * upper_limit(found.freedom, 0.16)
     # With no floor of white noise the record was filtered. The filter's own fall can look like a rough signal, so the
     # signal is then taken to go on falling as fast as it has begun.
-    is_filtered = fall >= _ROUGHEST and len(limits) > 1 and found.levels[1] > _ROUGHEST * found.levels[0]
+    fall = _ROUGHEST
+    is_filtered = len(limits) > 1 and found.levels[1] > _ROUGHEST * found.levels[0]
     for index in np.flatnonzero(found.sizes[:-1] < free)[::-1]:
-        pulsation = 2.6 / found.sizes[index]
+        pulsation = _PULSATION / found.sizes[index]
         damping = math.exp(min(math.sqrt(2 * pulsation * delay) * (1 - math.sqrt(0.5)), 9))
         damping *= (1 + (pulsation * lag) ** 2) / (1 + (pulsation * lag / 2) ** 2)
         ceilings[index] = min(limits[index + 1], ceilings[index + 1]) / min(fall * damping, _STEEPEST)
@@ -185,22 +188,51 @@ def identify_noise(
     still = _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes)), most)
     free = math.inf if faint else (len(times) - baseline) / _FEW_BINS
 
-    def rows_under(fall: float, free: float) -> _Rows:
-        return _joined([still, _rows_of(heated, _ceilings(heated, fall, delay / step, lag / step, free), most)])
+    def rows_under(ceilings: Array) -> _Rows:
+        return _joined([still, _rows_of(heated, ceilings, most)])
 
-    if not len((rows := rows_under(_ROUGHEST, free)).sizes):
+    if not len((rows := rows_under(_ceilings(heated, delay / step, lag / step, free))).sizes):
         return like or NoiseModel()
     simplest = _multiple_of(like, rows, step)
+    if like is not None:
+        reach = math.sqrt(np.nanmean((np.fmax.reduce(records) - np.fmin.reduce(records)) ** 2))
+        swings = _swings(heated.sizes, len(times) - baseline, reach, delay / step, lag / step)
+        return _likeliest(simplest, rows_under((LARGEST_SWING / swings) ** 2), rise, step)[0]
     # Where no noise explains a steep rise from a floor of white noise, it is a peak in the signal's spectrum.
     rises = heated.levels[1:] / np.maximum(heated.levels[:-1], 1e-300)
     steep = heated.sizes[1:][(rises > _ROUGHEST) & np.logical_or.accumulate(rises < _FLOOR) & (heated.sizes[1:] < free)]
-    fall = _ANY_SIGNAL if like else _ROUGHEST
     tried = []
     for size in (free, *steep[::-1]):
-        tried.append(_likeliest(simplest, rows_under(fall, size), rise, step))
+        tried.append(_likeliest(simplest, rows_under(_ceilings(heated, delay / step, lag / step, size)), rise, step))
         if tried[-1][1] < _UNEXPLAINED:
             return tried[-1][0]
     return min(tried, key=lambda pair: pair[1])[0]
+
+
+def _swings(sizes: Indices, count: int, rise: float, delay: float, lag: float) -> Array:
+    """For each size of bin, the flux's swing that makes a level of 1 K². Times are in readings.
+
+    A wave of amplitude a has a level of about a² × size in the bins that see it best.
+    """
+    return swing_per_kelvin(_PULSATION / sizes, count, rise, delay, lag) / np.sqrt(sizes)
+
+
+def swing_as_heat(noise: NoiseModel, times: Array, baseline: int, rise: float, delay: float, lag: float) -> float:
+    """The rms swing of the flux, over its mean, that would explain the colour of a `noise` found in one record.
+
+    It is zero where the colour is surely noise: it is of an ordinary size with no white floor beside it, the baseline shows it, or the flux
+    would have to swing too far.
+    """
+    step = float(np.median(np.diff(times)))
+    count = len(times) - baseline
+    sizes = 2 ** np.arange(max(int(math.log2(max(count / _FEW_BINS, 1))) + 1, 2))
+    levels = levels_of(noise, sizes, step)
+    coloured = levels > _FLOOR * levels[0]
+    is_filtered = coloured[1] and noise.absolute < _ORDINARY_SHARE * rise
+    if not coloured.any() or is_filtered or baseline >= _LEAST_BASELINE * sizes[coloured][0]:
+        return 0.0
+    swings = (np.sqrt(levels / 2) * _swings(sizes, count, rise, delay / step, lag / step))[coloured]
+    return 0.0 if swings.max() > 1 else float(np.linalg.norm(swings))
 
 
 def _likeliest(simplest: NoiseModel, rows: _Rows, rise: float, step: float) -> tuple[NoiseModel, float]:

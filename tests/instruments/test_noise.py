@@ -94,7 +94,9 @@ def test_an_oscillation_is_hum_only_where_heat_could_not_make_it():
     assert not hum_in(0 * wave)
     assert {line.kind for line in hum_in(wave * (TIMES >= 4), quiet=400)} == {"heat"}
     assert {line.kind for line in hum_in(10 * wave)} == {"heat"}
-    assert [line.kind for line in hum_in(wave)] == ["likely hum"]
+    assert [line.kind for line in hum_in(wave)] == ["either"]
+    for frequency in (30.0, 40.0):
+        assert [line.kind for line in hum_in(0.1 * np.sin(2 * np.pi * frequency * TIMES))] == ["likely hum"]
     late = HEAT**2 / 30 + wave + 0.05 * normals(2000)
     assert [line.kind for line in find_lines(TIMES, late[:, None], 0, 0.0, 30.0)] == ["hum"]
     assert [line.kind for line in hum_in(wave, delay=1.0)] == ["hum"]

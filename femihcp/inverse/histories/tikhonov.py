@@ -19,7 +19,7 @@ from femihcp.inverse.histories.orders import FirstOrder, sd_under_either_order, 
 from femihcp.inverse.histories.problem import HistoryProblem, Trajectory
 from femihcp.inverse.solution import Solution, Tuning
 from femihcp.inverse.unknowns.blocks import Smoothing
-from femihcp.inverse.unknowns.history import HistoryBlock
+from femihcp.inverse.unknowns.history import HistoryBlock, interpolation_error
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
 from femihcp.problem.methods import Tikhonov
@@ -110,7 +110,8 @@ class _Fit:
             return self.sd
         if not self.is_weighed:
             self.rival = weigh_first_order(self.linear, self.tuned, values)
-        return self.sd if self.rival is None else sd_under_either_order(self.linear, self.rival, values, self.sd)
+        sd = self.sd if self.rival is None else sd_under_either_order(self.linear, self.rival, values, self.sd)
+        return np.hypot(sd, interpolation_error(self.problem.times, values))
 
     def _tune(self, linear: LinearisedHistories, iteration: int) -> None:
         before = self.tuned

@@ -13,13 +13,17 @@ from femihcp.inverse.movies.pointwise import pointwise
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
 from femihcp.inverse.movies.steady import SteadyTuning, steady_maps
 from femihcp.inverse.solution import Reuse, Solution, Tuning
+from femihcp.inverse.unknowns.history import interpolation_error
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
 from femihcp.problem.limits import require_memory
 from femihcp.problem.methods import Conduction, Method
+from femihcp.problem.spill import frame_batches, movie_array
 
 #: A route on a mesh holds about ten copies of the readings, in double precision.
 _BYTES_PER_READING = 80.0
+#: So many points stand for all. An error of less than this share of the band's variance is not worth adding.
+_SAMPLED_POINTS, _NOTICEABLE = 200, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,25 @@ def reduce_movie(problem: MovieProblem, method: Method, with_temperatures: bool 
             solution = adjoint.adjoint(problem, method.max_iterations, own)
         _to_points(problem, solution)
     solution.tuning = MovieTuning(route, solution.tuning)
+    for fields in filter(None, (solution.at_points, solution.at_nodes)):
+        _allow_for_interpolation(problem.times, fields)
     return solution
+
+
+def _allow_for_interpolation(times: Array, fields: SurfaceFields) -> None:
+    """A few points show whether the frames are far enough apart for it to be worth a pass through the movie."""
+    flux, sd = fields.flux, fields.sd
+    if sd is None:
+        return
+    sampled = np.linspace(0, flux.shape[1] - 1, _SAMPLED_POINTS).astype(int)
+    if not np.nansum(interpolation_error(times, flux[:, sampled]) ** 2) > _NOTICEABLE * np.nansum(sd[:, sampled] ** 2):
+        return
+    fields.sd = movie_array(flux.shape)
+    for batch in frame_batches(flux.shape):
+        low = max(batch.start - 1, 0)
+        around = slice(low, batch.stop + 1)
+        error = interpolation_error(times[around], flux[around])[batch.start - low :][: len(flux[batch])]
+        fields.sd[batch] = np.hypot(sd[batch], np.nan_to_num(error))
 
 
 def _to_points(problem: MovieProblem, solution: MovieSolution) -> None:

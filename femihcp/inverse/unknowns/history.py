@@ -79,3 +79,13 @@ class HistoryBlock:
 
 def _differences(size: int) -> Sparse:
     return sparse.csr_array(sparse.eye_array(size - 1, size, k=1) - sparse.eye_array(size - 1, size))
+
+
+def interpolation_error(times: Array, values: Array) -> Array:
+    """What a history (times, k) is off by at its times, for being taken as linear between them.
+
+    The readings fix its mean over each step. On a curve, that differs from the mean of the two ends by Δ² u''/12.
+    """
+    steps = np.diff(times)[:, None].astype(values.dtype)
+    bends = np.diff(np.diff(values, axis=0) / steps, axis=0) * (steps[1:] + steps[:-1]) / 24
+    return np.pad(bends, ((1, 1), (0, 0)))
