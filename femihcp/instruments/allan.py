@@ -93,10 +93,11 @@ def _level(differences: Array, overlap: int) -> tuple[float, float, float]:
 
     limits = []
     for stretch in np.array_split(differences, np.clip(len(differences) // (2 * overlap), 1, _STRETCHES)):
-        if np.isfinite(stretch).any():
+        # Readings that repeat exactly, as before the heat arrives in rounded or simulated ones, set no limit.
+        if np.nan_to_num(stretch).any():
             # Real noise is not quite stationary, so no stretch counts as more precise than 20 degrees of freedom.
             limits.append(np.nanmean(stretch**2) * float(upper_limit(min(freedom_of(stretch), 20), _CHANCE)))
-    return robust_sd(differences) ** 2, freedom_of(differences), min(limits)
+    return robust_sd(differences) ** 2, freedom_of(differences), min(limits, default=0.0)
 
 
 def expected_levels(sizes: Indices, frequencies: Array, densities: Array) -> Array:

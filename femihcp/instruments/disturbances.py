@@ -19,7 +19,10 @@ _GRAVE_SWING = 0.05
 #: A slope counts when it is this many standard errors, which chance gives in one baseline of 2,000.
 _SIGNIFICANT = 3.5
 #: A slope is carried on over at most this many lengths of its baseline.
-_FURTHEST = 20.0
+_FURTHEST = 10.0
+#: A baseline is straight if the means of so many parts of it lie this close to a line, in shares of its whole change.
+#: A drift of 7 standard errors does. Slow noise, which also has a slope, seldom does.
+_PARTS, _STRAIGHT = 6, 0.09
 #: A drift need not keep its pace. Over the test it is taken to be uncertain by this share of itself.
 _UNSTEADINESS = 0.5
 #: A drift of more than this share of the rise is more likely heat that arrived before the stated start.
@@ -110,19 +113,25 @@ def _notes_on(line: SpectralLine) -> list[str]:
     return []
 
 
+def _is_straight(times: Array, readings: Array) -> bool:
+    centres, means = (np.array([part.mean() for part in np.array_split(own, _PARTS)]) for own in (times, readings))
+    line = np.polynomial.Polynomial.fit(centres, means, 1)(centres)
+    return bool(np.std(means - line) < _STRAIGHT * np.ptp(line))
+
+
 def without_drift(item: Observation) -> Observation:
     """A sensor's slope in its baseline is carried on. What that may miss becomes a wander as long as the record."""
     times, readings = item.record_times[: item.quiet], item.record[: item.quiet, 0]
     read = np.isfinite(readings)
     span = float(np.ptp(item.record_times))
-    if item.record.shape[1] > 1 or read.sum() < 4 or not item.noise.white or _FURTHEST * np.ptp(times) < span:
+    if item.record.shape[1] > 1 or read.sum() < 2 * _PARTS or not item.noise.white or _FURTHEST * np.ptp(times) < span:
         return item
     columns = np.column_stack([np.ones(read.sum()), times[read] - item.start, readings[read]])
     whitened = NoiseModel(item.noise.white, wander=item.noise.wander).whiten(times[read], columns)
     covariance = np.linalg.inv(whitened[:, :2].T @ whitened[:, :2])
     slope = float((covariance @ whitened[:, :2].T @ whitened[:, 2])[1])
     error = math.sqrt(covariance[1, 1])
-    if abs(slope) < _SIGNIFICANT * error:
+    if abs(slope) < _SIGNIFICANT * error or not _is_straight(times[read], readings[read]):
         return item
     # Over its own time, an Ornstein-Uhlenbeck process changes by 1.1 of its standard deviation.
     drift = Wander(math.hypot(error, _UNSTEADINESS * slope) * (item.record_times[-1] - item.start), span, "drift")

@@ -184,6 +184,8 @@ def identify_noise(
     used = baseline if baseline >= _LEAST_BASELINE else 0
     quiet = measure_levels(times[:used], records[:used], scales[:used])
     heated = measure_levels(times[baseline:], records[baseline:], scales[baseline:])
+    if len(heated.sizes) and not heated.levels[0] and not quiet.levels.any():
+        return like or NoiseModel()  # The readings are exact, or their rounding hides their noise.
     most = _MOST_FREEDOM_IF_FAINT if faint else _MOST_FREEDOM
     still = _rows_of(replace(quiet, limits=quiet.levels), np.zeros(len(quiet.sizes)), most)
     free = math.inf if faint else (len(times) - baseline) / _FEW_BINS
@@ -220,8 +222,8 @@ def _swings(sizes: Indices, count: int, rise: float, delay: float, lag: float) -
 def swing_as_heat(noise: NoiseModel, times: Array, baseline: int, rise: float, delay: float, lag: float) -> float:
     """The rms swing of the flux, over its mean, that would explain the colour of a `noise` found in one record.
 
-    It is zero where the colour is surely noise: it is of an ordinary size with no white floor beside it, the baseline shows it, or the flux
-    would have to swing too far.
+    It is zero where the colour is surely noise: it is of an ordinary size with no white floor beside it, the baseline
+    shows it, or the flux would have to swing too far.
     """
     step = float(np.median(np.diff(times)))
     count = len(times) - baseline

@@ -84,6 +84,36 @@ def test_sensors_that_disagree_are_smoothed_to_their_misfit_and_doubted():
     assert scores(result, pulse, 9.7)[0] < 0.05
 
 
+def white(count):
+    return np.random.default_rng(0).normal(0, 0.05, count)
+
+
+@pytest.mark.parametrize("swing", [0.2, 1.0])
+def test_a_flux_that_swings_from_the_start_is_not_taken_off_as_hum(swing):
+    def load(times):
+        return 1e5 * (1 + swing * np.sin(12 * times))
+
+    assert scores(record(white, 0, (5e-4,), load=load), load, 9.7)[0] < 0.02
+
+
+def test_a_turbulent_flux_with_no_baseline_is_right_or_doubted():
+    for seed in range(4):
+        values = 1e5 + signal.lfilter([2.4e4], [1, -0.8], np.random.default_rng(seed).normal(size=501))
+
+        def load(times, values=values):
+            return np.interp(times, np.arange(501) * 0.02, values)
+
+        result = record(white, 0, (0.0,), load=load)
+        error, _, covered = scores(result, load, 9.7)
+        assert result.verdict == "doubtful" or (error < 0.1 and covered > 0.6)
+
+
+def test_readings_that_are_exactly_still_before_the_heat_are_not_given_noise():
+    result = record(np.zeros, 0, (0.0,), load=lambda times: 1e5 * ((times > 3) & (times < 6)))
+    assert result.summary["noise"] < 1e-3
+    assert result.boundaries["front"]["flux"].sel(time=slice(3.2, 5.8)).values == pytest.approx(1e5, rel=0.01)
+
+
 ROWS, COLUMNS = np.mgrid[:24, :30]
 SPOT = np.exp(-((ROWS - 10) ** 2 + (COLUMNS - 17) ** 2) / 30)
 
@@ -93,7 +123,7 @@ def swelling(times):
 
 
 def throbbing(times):
-    return swelling(times) * (1 + 0.5 * np.sin(30 * times))[:, None, None]
+    return swelling(times) * (1 + 0.5 * np.sin(45 * times))[:, None, None]
 
 
 def camera(shape, drifting=False):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from femihcp.instruments.observations import Observation

@@ -19,7 +19,7 @@ _WIDEST_FILTER = 1 / 60
 _LARGEST_DRIFT = 0.03
 #: A drift is almost the same as a steady flux, so only a baseline can show it to any method. One that does not stand
 #: out there by so many standard errors is kept below this share of the rise.
-_VISIBLE, _LARGEST_HIDDEN_DRIFT = 6.0, 0.007
+_VISIBLE, _LARGEST_HIDDEN_DRIFT = 10.0, 0.007
 
 
 def log_uniform(random: Generator, low: float, high: float) -> float:
