@@ -24,8 +24,8 @@ LEAST_TIMES = 12
 _SAMPLED_VALUES, _SAMPLED_POINTS = 200_000, 256
 #: The prior of a tared offset is this many times the noise, which is as good as flat and still far from rounding.
 WIDE_OFFSET = 100.0
-#: A flux that varies by this share of its mean, rms, varies by nearly a tenth of its peak.
-_GRAVE_SWING = 0.15
+#: A flux that varies by this share of its mean, rms, may vary by a tenth of its peak with its faster part.
+_GRAVE_SWING = 0.1
 #: An offset counts when it is this many standard deviations, which chance gives in one record of 15,000.
 _SIGNIFICANT = 4.0
 #: Noise below this share of the rise may be the trace of the signal itself, or lost in the conduction model's error.

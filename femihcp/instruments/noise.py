@@ -170,7 +170,7 @@ class NoiseModel:
                 }[term.cause]
             )
         if self.tared:
-            parts.append("an offset, found from the baseline")
+            parts.append("an offset, found from the first readings")
         elif self.offset:
             parts.append(f"a fixed pattern of {self.offset:.2g} K")
         parts += [f"offsets that shift by {jump.sd:.2g} K at {jump.time:.4g} s" for jump in self.jumps]

@@ -10,7 +10,8 @@ again. It is told from real detail in three ways, none of which trusts the noise
 - It does not repeat itself, as an oscillation or a train of pulses does. But what repeats within a few readings is
   the logger's work, such as a hum or held values: no test is sampled so slowly for its load.
 
-A ripple matters only as far as it leaves the band.
+A ripple matters only as far as it leaves the band. A lone one that reverses the field's sign need not vanish: it is what
+a burst leaves once a filter has spread it.
 """
 
 from collections.abc import Iterator, Mapping
@@ -103,16 +104,25 @@ def ripple_share(values: Array, sd: Array, shortest: float) -> float:
         # A field that hardly changes from step to step has no ripple at this binning, which saves most of the work.
         if np.nan_to_num(np.abs(np.diff(values, axis=0))).max() > RMS_SHARE * peak / 2:
             detail = _detail(values)
-            ripple = _two_sided(np.sign(detail) * np.fmax(np.abs(detail) - 1.96 * sd, 0)) / peak
-            reverses = _two_sided(np.nan_to_num(np.sign(values) * (np.abs(values) - 1.96 * sd).clip(0))) > 0
-            is_all_over = _rms(ripple) > RMS_SHARE and np.mean(ripple > 0) > _ALL_OVER
-            counts = is_all_over or (ripple * reverses).max() > _LOCAL_SHARE
-            if counts and _vanishes(values, detail) and not _repeats(detail, shortest):
-                return float(ripple.max())
+            ripple = _beyond(detail, 1.96 * sd) / peak
+            is_all_over = _rms(ripple) > RMS_SHARE and np.mean(ripple > 0) > _ALL_OVER and _vanishes(values, detail)
+            # The smoothing eases at a fault as at any peak, and the band opens there. That must not hide a reversal.
+            usual = 1.96 * np.fmin(sd, np.median(np.nan_to_num(sd), axis=0))
+            reversal = _beyond(detail, usual) * (_beyond(values, usual) > 0) / peak
+            is_sudden = reversal.max() > _LOCAL_SHARE and (
+                np.mean(reversal > 0) < _ALL_OVER or _vanishes(values, detail)
+            )
+            if (is_all_over or is_sudden) and not _repeats(detail, shortest):
+                return float(ripple.max() if is_all_over else reversal.max())
         values = _in_pairs(values)
         sd = _in_pairs(sd)
         shortest /= 2
     return 0.0
+
+
+def _beyond(values: Array, limit: Array) -> Array:
+    """How far the values pass the limit on both sides within each window."""
+    return _two_sided(np.nan_to_num(np.sign(values) * (np.abs(values) - limit).clip(0)))
 
 
 def _rms(values: Array) -> float:

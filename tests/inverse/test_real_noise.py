@@ -108,6 +108,16 @@ def test_a_turbulent_flux_with_no_baseline_is_right_or_doubted():
         assert result.verdict == "doubtful" or (error < 0.1 and covered > 0.6)
 
 
+def test_bursts_that_a_filter_has_spread_are_doubted():
+    def errors(count):
+        raw = white(count)
+        raw[[800, 801, 802]] += 12
+        return signal.lfilter(*signal.butter(2, 0.05), raw)
+
+    result = record(errors, 100, (1e-3,))
+    assert result.verdict == "doubtful" or scores(result, pulse, 9.7)[0] < 0.02
+
+
 def test_readings_that_are_exactly_still_before_the_heat_are_not_given_noise():
     result = record(np.zeros, 0, (0.0,), load=lambda times: 1e5 * ((times > 3) & (times < 6)))
     assert result.summary["noise"] < 1e-3
