@@ -222,15 +222,15 @@ def _swings(sizes: Indices, count: int, rise: float, delay: float, lag: float) -
 def swing_as_heat(noise: NoiseModel, times: Array, baseline: int, rise: float, delay: float, lag: float) -> float:
     """The rms swing of the flux, over its mean, that would explain the colour of a `noise` found in one record.
 
-    It is zero where the colour is surely noise: it is of an ordinary size with no white floor beside it, the baseline
-    shows it, or the flux would have to swing too far.
+    It is zero where the colour is surely noise: it looks filtered and is of an ordinary size, the baseline shows
+    it, or the flux would have to swing too far.
     """
     step = float(np.median(np.diff(times)))
     count = len(times) - baseline
     sizes = 2 ** np.arange(max(int(math.log2(max(count / _FEW_BINS, 1))) + 1, 2))
     levels = levels_of(noise, sizes, step)
     coloured = levels > _FLOOR * levels[0]
-    is_filtered = coloured[1] and noise.absolute < _ORDINARY_SHARE * rise
+    is_filtered = (coloured[1] or not noise.wander) and noise.absolute < _ORDINARY_SHARE * rise
     if not coloured.any() or is_filtered or baseline >= _LEAST_BASELINE * sizes[coloured][0]:
         return 0.0
     swings = (np.sqrt(levels / 2) * _swings(sizes, count, rise, delay / step, lag / step))[coloured]

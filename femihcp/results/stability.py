@@ -10,8 +10,8 @@ again. It is told from real detail in three ways, none of which trusts the noise
 - It does not repeat itself, as an oscillation or a train of pulses does. But what repeats within a few readings is
   the logger's work, such as a hum or held values: no test is sampled so slowly for its load.
 
-A ripple matters only as far as it leaves the band. A lone one that reverses the field's sign need not vanish: it is what
-a burst leaves once a filter has spread it.
+A ripple matters only as far as it leaves the band. A lone one that reverses the field's sign need not vanish. It is
+what a burst leaves once a filter has spread it.
 """
 
 from collections.abc import Iterator, Mapping
