@@ -19,6 +19,8 @@ from femihcp.problem.arrays import Array
 #: A fit that chases a misfit hides some of it, so it is measured again on the smoother fit until it grows by less than
 #: this factor, at most so many times.
 _MISFIT_SETTLED, _MISFIT_ROUNDS = 1.25, 4
+#: A weight within this of the best, in its logarithm, gives the same estimate.
+_ROUGHLY = 0.3
 #: A bound is a reading this much more precise than the free estimate, which leaves 1/2,500 of the excess.
 _FIRMNESS = 50
 #: The set of values at their bounds settles in a few rounds; this many only ends a cycle.
@@ -27,13 +29,17 @@ _BOUND_ROUNDS = 60
 
 @dataclass(frozen=True, eq=False)
 class Tuned:
-    """A smoothing with how it was found. `determined` is the most parameters that the readings fix of any history."""
+    """A smoothing with how it was found. `determined` is the most parameters that the readings fix of any history.
+
+    `even_weights` are the best without the relief, where they differ.
+    """
 
     smoothing: Smoothing
     misfit: Wander | None = None
     determined: float = 0.0
     is_weakest: bool = False
     settled: bool = True
+    even_weights: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +100,23 @@ class LinearisedHistories:
             if not left or largest is None or (misfit and largest.sd < _MISFIT_SETTLED * misfit.sd):
                 break
             misfit, start = largest, None
-        return self._relieved(found, inputs, determined)
+        return self._reweighed(self._relieved(found, inputs, determined))
 
-    def tuned_under(self, misfit: Wander | None) -> Tuned:
-        """The same, where the misfit is known."""
-        return self._relieved(*self._evenly_smoothed(misfit, None))
+    def tuned_under(self, misfit: Wander | None, start: Array) -> Tuned:
+        """Where the misfit is known. The weights stay those of an even smoothing."""
+        return self._relieved(*self._evenly_smoothed(misfit, start))
+
+    def _reweighed(self, tuned: Tuned) -> Tuned:
+        """Once its peaks have their relief, the rest of a history may be smoothed more."""
+        even, reliefs = tuned.smoothing.weights, tuned.smoothing.reliefs
+        if all(relief is None for relief in reliefs):
+            return tuned
+        solver = self.solver(tuned.misfit)
+        highest = even * [1.0 if relief is None else relief.max() for relief in reliefs]
+        found = maximise_evidence(
+            lambda weights: solver.posterior(Smoothing(weights, reliefs)).evidence(), even, even, highest, _ROUGHLY
+        )
+        return replace(tuned, smoothing=Smoothing(found.values, reliefs), even_weights=even)
 
     def _relieved(self, found: Tuned, inputs: Array, determined: Array) -> Tuned:
         triples = zip(self.blocks, inputs.T, determined, strict=True)

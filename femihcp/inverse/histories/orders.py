@@ -35,14 +35,15 @@ def _of_first_order(linear: LinearisedHistories) -> LinearisedHistories:
 def weigh_first_order(linear: LinearisedHistories, tuned: Tuned, values: Array) -> FirstOrder | None:
     """`tuned` and `values` (times, unknowns) are of the second order. None if the first is unlikely."""
     rough = _of_first_order(linear)
-    rival = rough.tuned_under(tuned.misfit)
-    first, second = (
-        own.solver(tuned.misfit).deviance(Smoothing.even(found.smoothing.weights)).total
-        for own, found in ((rough, rival), (linear, tuned))
-    )
+    times = linear.problem.times
+    even = tuned.smoothing.weights if tuned.even_weights is None else tuned.even_weights
+    # The two penalties are equal at the frequency where the estimate is cut off.
+    cutoff = np.pi * max(tuned.determined, 1.0) / np.ptp(times)
+    rival = rough.tuned_under(tuned.misfit, even * cutoff**2)
+    first = rough.solver(tuned.misfit).deviance(Smoothing.even(rival.smoothing.weights)).total
+    second = linear.solver(tuned.misfit).deviance(Smoothing.even(even)).total
     # The second order leaves one more parameter free, the first slope. To compare them it needs a prior: that of any
     # other slope, or at least that of a ramp through the whole record.
-    times = linear.problem.times
     slopes = np.mean((np.diff(values, axis=0) / np.diff(times)[:, None]) ** 2, axis=0)
     variances = slopes + (np.abs(values).max(axis=0) / np.ptp(times)) ** 2
     second += float(np.log(np.maximum(variances, 1e-300)).sum())

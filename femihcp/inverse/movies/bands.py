@@ -125,7 +125,7 @@ class CosineModes:
             for chain, own in zip(chains, noises, strict=True)
         ]
         # The order that suits some of the strongest bands serves all of them.
-        order = max((1, 2), key=lambda order: sum(one.best_prior(own, order)[1] for one, own in solvers[0][:12:3]))
+        order = max((1, 2), key=lambda order: sum(one.best_prior(own, order)[1] for one, own in solvers[0][:12:4]))
         tuned = [with_priors(*parts, order) for parts in zip(chains, noises, solvers, strict=True)]
         relief = relief_in_time([band for chain in tuned for band in chain], [pair for own in solvers for pair in own])
         factor = self._relief_in_space([band for chain in tuned for band in chain], frames)
@@ -193,11 +193,13 @@ def with_priors(
     bands: list[Band] = []
     near = None
     has_died = False
+    is_rigid = True
     power = 0.0
     for modes, noise, (solver, records) in zip(chain, noises, solvers, strict=True):
-        # The evidence is flat where nothing is determined, so a search that starts there would stay. It may do so only
-        # where the signal has died away.
-        near, gain = solver.best_prior(records, order, near if has_died else None)
+        # The evidence is flat where nothing is determined, so a search that starts from a rigid prior would stay there.
+        # It may do so only where the signal has died away.
+        near, gain = solver.best_prior(records, order, None if is_rigid and not has_died else near)
+        is_rigid = True
         live = gain > _SIGNIFICANT + _SIGNIFICANT_EACH * records.shape[1]
         if live:
             near = solver.best_prior(records, order)[0] if has_died else near
@@ -206,6 +208,7 @@ def with_priors(
             drift = NoiseModel(wander=noise.wander).sd_of_mean(solver.times) ** 2
             is_unlikely = has_died and len(modes) * flux > _RETURNING * power and signal < noise.absolute**2
             live = signal > _ABOVE_DRIFT * drift and not is_unlikely
+            is_rigid = near.intensity * solver.span ** (2 * order - 1) < flux
             power += live * len(modes) * flux
         if live or not bands:
             bands.append(Band(modes, noise, near, True))

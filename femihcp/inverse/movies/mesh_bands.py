@@ -98,7 +98,7 @@ class MeshModes:
             for chain, own in zip(chains, noises, strict=True)
         ]
         # The order that suits some of the strongest bands serves all of them.
-        order = max((1, 2), key=lambda order: sum(one.best_prior(own, order)[1] for one, own in solvers[0][:12:3]))
+        order = max((1, 2), key=lambda order: sum(one.best_prior(own, order)[1] for one, own in solvers[0][:12:4]))
         tuned = [rules.with_priors(*parts, order) for parts in zip(chains, noises, solvers, strict=True)]
         every = [band for chain in tuned for band in chain]
         relief = rules.relief_in_time(every, [pair for own in solvers for pair in own])
