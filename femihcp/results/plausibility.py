@@ -16,8 +16,8 @@ from femihcp.problem.verdict import Doubt, Failure
 _HOTTEST_WALL = 8000.0
 _TEMPERATURES = (("wall_temperature", "wall", _HOTTEST_WALL), ("fluid_temperature", "fluid", math.inf))
 #: A field is doubtful when its rms standard deviation passes this share of its peak. A band is itself good to about
-#: 40%, so an rms error of a tenth of the peak is then quite possible.
-_WIDEST_BAND = 0.07
+#: 25%, so an rms error of a tenth of the peak is then quite possible.
+_WIDEST_BAND = 0.08
 #: Noise that is taken for heat raises the peak too. So the band is also held against the field's own rms.
 _WIDEST_BESIDE_RMS = 0.6
 #: The widest twentieth of a band does not count: it always opens at the end of a record, which no reading can know.

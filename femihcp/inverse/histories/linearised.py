@@ -41,6 +41,11 @@ class Tuned:
     settled: bool = True
     even_weights: Array | None = None
 
+    def evenly(self) -> "Tuned":
+        """With no relief, and the weights that are then the best."""
+        weights = self.smoothing.weights if self.even_weights is None else self.even_weights
+        return replace(self, smoothing=Smoothing.even(weights), even_weights=None)
+
 
 @dataclass(frozen=True, eq=False)
 class LinearisedHistories:

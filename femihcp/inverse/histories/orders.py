@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import expit
 
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
-from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.problem.arrays import Array
 
 #: The method asks for a smooth history, so a rough one is believed only at the usual level of significance.
@@ -36,12 +35,12 @@ def weigh_first_order(linear: LinearisedHistories, tuned: Tuned, values: Array) 
     """`tuned` and `values` (times, unknowns) are of the second order. None if the first is unlikely."""
     rough = _of_first_order(linear)
     times = linear.problem.times
-    even = tuned.smoothing.weights if tuned.even_weights is None else tuned.even_weights
+    even = tuned.evenly().smoothing
     # The two penalties are equal at the frequency where the estimate is cut off.
     cutoff = np.pi * max(tuned.determined, 1.0) / np.ptp(times)
-    rival = rough.tuned_under(tuned.misfit, even * cutoff**2)
-    first = rough.solver(tuned.misfit).deviance(Smoothing.even(rival.smoothing.weights)).total
-    second = linear.solver(tuned.misfit).deviance(Smoothing.even(even)).total
+    rival = rough.tuned_under(tuned.misfit, even.weights * cutoff**2)
+    first = rough.solver(tuned.misfit).deviance(rival.evenly().smoothing).total
+    second = linear.solver(tuned.misfit).deviance(even).total
     # The second order leaves one more parameter free, the first slope. To compare them it needs a prior: that of any
     # other slope, or at least that of a ramp through the whole record.
     slopes = np.mean((np.diff(values, axis=0) / np.diff(times)[:, None]) ** 2, axis=0)

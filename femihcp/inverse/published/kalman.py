@@ -190,7 +190,9 @@ def _linear_record(problem: HistoryProblem, system: StateSpace, unforced: Array)
 def _tuned(problem: HistoryProblem, record: LinearRecord, start: Array | None) -> Tuned:
     blocks = [HistoryBlock(path, problem.times, 1) for path in problem.paths]
     unforced = np.nan_to_num(problem.readings - record.residuals[record.baseline :])
-    return LinearisedHistories(problem, blocks, record.system, unforced, record_variances(problem)).tuned(start)
+    return (
+        LinearisedHistories(problem, blocks, record.system, unforced, record_variances(problem)).tuned(start).evenly()
+    )
 
 
 def _under(tuned: Tuned | None, settings: FilterSettings) -> FilterSettings:
