@@ -42,6 +42,8 @@ _ABOVE_DRIFT = 3.0
 #: Once the signal has died away, a finer band is believed only if it shows in single readings, or holds less than this
 #: share of the power of the coarser ones.
 _RETURNING = 0.01
+#: A band of a few modes may be empty by symmetry. So many in a row are not.
+_DEAD_RUN = 3
 #: So many modes show the size of a band's estimate.
 _FEW_MODES = 16
 #: So many frames show where the face is hottest.
@@ -216,7 +218,7 @@ def with_priors(
             fallen = bands[-1].prior.scaled(SAME_BAND**-_FALL)
             capped = ModePrior(order, min(near.intensity, fallen.intensity), min(near.start, fallen.start))
             bands.append(Band(modes, noise, capped, False))
-            has_died |= len(modes) >= _FEW_MODES
+            has_died |= len(modes) >= _FEW_MODES or not any(band.live for band in bands[-_DEAD_RUN:])
     return bands
 
 
