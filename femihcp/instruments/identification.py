@@ -133,7 +133,10 @@ def _ceilings(found: Levels, delay: float, lag: float, free: float) -> Array:
     # With no floor of white noise the record was filtered. The filter's own fall can look like a rough signal, so the
     # signal is then taken to go on falling as fast as it has begun.
     fall = _ROUGHEST
-    is_filtered = len(limits) > 1 and found.levels[1] > _ROUGHEST * found.levels[0]
+    is_filtered = len(limits) > 1 and found.levels[1] > _FLOOR * found.levels[0]
+    if is_filtered:
+        falls = found.levels[1:] / np.maximum(limits[:-1], 1e-300)
+        fall = min(falls[found.sizes[:-1] >= free].max(initial=fall), _STEEPEST)
     for index in np.flatnonzero(found.sizes[:-1] < free)[::-1]:
         pulsation = _PULSATION / found.sizes[index]
         damping = math.exp(min(math.sqrt(2 * pulsation * delay) * (1 - math.sqrt(0.5)), 9))

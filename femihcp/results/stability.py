@@ -34,6 +34,9 @@ RMS_SHARE = 0.04
 #: Two real pulses side by side swing to both sides too. So a ripple counts only if it reverses the field's sign, or
 #: covers this share of the field.
 _ALL_OVER = 0.25
+#: A reversal counts from this share of the peak, which is above the ringing of any smoothing. It is brief if it lasts
+#: under the second share of the test.
+_REVERSAL, _BRIEF = 0.25, 0.05
 #: In bins two and four times as wide: between what is left of noise, and of the roughest real load.
 _LEFT_IN_WIDER_BINS = (0.65, 0.4)
 #: Binning stops here. A wave that is longer than a few such bins is one of the main features of the test.
@@ -67,6 +70,13 @@ def unstable_fields(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset]
                     f"{path} does not hold on a coarser binning: it swings {_ALONG[axis]} by {share:.0%} of its peak "
                     "beyond its band, as when noise or a fault is taken for heat.",
                     "Look for bursts, hum or offsets in the readings, and remove any weight that you stated.",
+                )
+                break
+            if axis == "time" and key == "flux" and (share := brief_reversal(values, sd)):
+                yield Doubt(
+                    f"{path} turns against its own direction for a moment, by {share:.0%} of its peak. A burst that "
+                    "has passed through a filter looks like that.",
+                    "Look at the readings there. If it is no heat, make those readings NaN.",
                 )
                 break
 
@@ -118,6 +128,19 @@ def ripple_share(values: Array, sd: Array, shortest: float) -> float:
         sd = _in_pairs(sd)
         shortest /= 2
     return 0.0
+
+
+def brief_reversal(values: Array, sd: Array) -> float:
+    """How far a flux (times, lines) goes against its mean, over its peak, if it does so far and briefly; else zero.
+
+    The ends do not count, as the readings hardly fix them.
+    """
+    values = np.nan_to_num(values)
+    margin = 1 + int(_BRIEF * len(values))
+    against = -np.sign(values.sum()) * values - 1.96 * np.median(np.nan_to_num(sd), axis=0)
+    against = against[margin:-margin] / max(np.abs(values).max(), 1e-300)
+    counts = (against > _REVERSAL).any(axis=0) & ((against > _REVERSAL / 4).sum(axis=0) < margin)
+    return float(against[:, counts].max(initial=0))
 
 
 def _beyond(values: Array, limit: Array) -> Array:

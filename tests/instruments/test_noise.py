@@ -69,6 +69,11 @@ def test_a_flux_that_swings_is_not_colour(cycles):
     assert found_in(0.02 * normals(2000), HEAT + swings).absolute == pytest.approx(0.02, rel=0.1)
 
 
+def test_filtered_slow_noise_is_found_under_a_signal_that_falls_steeply():
+    errors = np.convolve(signal.lfilter([0.05], [1, -0.7], normals(2000)), np.ones(5) / 5, "same")
+    assert found_in(errors, 30 * np.sin(2 * TIMES)).absolute == pytest.approx(errors.std(), rel=0.3)
+
+
 def test_bursts_of_heat_with_quiet_between_are_not_colour():
     flux = np.where((TIMES > 6) & (np.random.default_rng(1).random(2000) < 0.03), 3.0, 0.0)
     heat = np.convolve(flux, 1 / np.sqrt(1 + np.arange(2000)))[:2000]

@@ -15,8 +15,8 @@ from scipy.special import expit
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.problem.arrays import Array
 
-#: The method asks for a smooth history, so a rough one is believed only at the usual level of significance.
-_PRIOR_ODDS = 0.05
+#: The method asks for a smooth history, and most are. About one in six has steps or is rough.
+_PRIOR_ODDS = 0.2
 #: A probability below this changes the band too little to be worth a pass through the record.
 _UNLIKELY = 0.02
 

@@ -16,7 +16,7 @@ from femihcp.studies.rows import Row
 
 QUICK_SEEDS = range(20)
 #: Develop on other seeds, so that these stay a fair trial.
-FULL_SEEDS = range(1000, 1200)
+FULL_SEEDS = range(3000, 3200)
 
 
 @dataclass(frozen=True)
