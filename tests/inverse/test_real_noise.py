@@ -84,6 +84,21 @@ def test_sensors_that_disagree_are_smoothed_to_their_misfit_and_doubted():
     assert scores(result, pulse, 9.7)[0] < 0.05
 
 
+def test_the_band_allows_for_a_rough_history():
+    orders = np.arange(2, 200)
+    found = []
+    for seed in range(4):
+        phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, len(orders))
+
+        def load(times, phases=phases):
+            return 1e5 * (1 + np.sin(0.2 * np.pi * np.outer(times, orders) + phases) @ (0.3 / orders))
+
+        found.append(scores(record(white, 200, load=load), load, 9.7))
+    error, sd, covered = np.mean(found, axis=0)
+    assert covered > 0.88
+    assert sd < 1.5 * error
+
+
 def white(count):
     return np.random.default_rng(0).normal(0, 0.05, count)
 

@@ -5,6 +5,7 @@
 by Gauss-Newton steps on the Kalman solver, with the weight that maximises the evidence.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,8 +16,8 @@ from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.gauss_newton import Step, gauss_newton
 from femihcp.inverse.histories.binning import binned
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
-from femihcp.inverse.histories.orders import FirstOrder, sd_under_either_order, weigh_first_order
 from femihcp.inverse.histories.problem import HistoryProblem, Trajectory
+from femihcp.inverse.histories.rivals import Rival, sd_with_rivals, weigh_rivals
 from femihcp.inverse.solution import Solution, Tuning
 from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.inverse.unknowns.history import HistoryBlock, interpolation_error
@@ -38,14 +39,14 @@ _OVERSAMPLED = 5
 class TikhonovTuning(Tuning):
     """`variances` are those of the readings' white noise, and `sd` (times, unknowns) sets the size of a small step.
 
-    `rival` is the prior of the first order, where the band allows for it.
+    `rivals` are the other priors and noises that the band allows for.
     """
 
     times: Array
     tuned: Tuned
     variances: Array
     sd: Array
-    rival: FirstOrder | None = None
+    rivals: Sequence[Rival] = ()
 
 
 class _Fit:
@@ -64,9 +65,9 @@ class _Fit:
         self.sd: Array | None = None
         self.with_band = True
         self.is_precise = True
-        #: Whether `rival` has been weighed for this smoothing, on a binned record or by an earlier estimate.
+        #: Whether `rivals` have been weighed for this smoothing, on a binned record or by an earlier estimate.
         self.is_weighed = method.order == 1 or method.weight is not None
-        self.rival: FirstOrder | None = None
+        self.rivals: Sequence[Rival] = ()
         self.linear: LinearisedHistories | None = None
 
     def evaluate(self, values: Array) -> Trajectory:
@@ -109,8 +110,8 @@ class _Fit:
         if not self.with_band:
             return self.sd
         if not self.is_weighed:
-            self.rival = weigh_first_order(self.linear, self.tuned, values)
-        sd = self.sd if self.rival is None else sd_under_either_order(self.linear, self.rival, values, self.sd)
+            self.rivals = weigh_rivals(self.linear, self.tuned, values)
+        sd = sd_with_rivals(self.linear, self.rivals, values, self.sd)
         return np.hypot(sd, interpolation_error(self.problem.times, values))
 
     def _tune(self, linear: LinearisedHistories, iteration: int) -> None:
@@ -140,7 +141,7 @@ def tikhonov(experiment: Experiment, method: Tikhonov) -> Solution:
         descent.converged,
         len(descent.residuals),
         noise=_noises(experiment, tuned.misfit),
-        tuning=TikhonovTuning(problem.times, replace(tuned, misfit=None), fit.variances, fit.sd, fit.rival),
+        tuning=TikhonovTuning(problem.times, replace(tuned, misfit=None), fit.variances, fit.sd, fit.rivals),
         details={"residual_history": descent.residuals, "regularisation": regularisation},
         warnings=[*descent.warnings, *misfit_doubts(tuned.misfit, experiment.largest_rise), *_doubts(fit, tuned)],
     )
@@ -151,7 +152,7 @@ def _opening(problem: HistoryProblem, method: Tikhonov) -> tuple[_Fit, Trajector
     experiment = problem.experiment
     if kept := experiment.reuse.tuning_as(TikhonovTuning):
         fit = _Fit(problem, method, _on_times(kept.tuned, kept.times, problem.times), tuning=False)
-        _take_rival(fit, kept)
+        _take_rivals(fit, kept)
         fit.with_band = experiment.reuse.band
         if kept.variances.shape == fit.variances.shape:
             fit.variances, fit.sd = kept.variances, kept.sd
@@ -174,7 +175,7 @@ def _opening(problem: HistoryProblem, method: Tikhonov) -> tuple[_Fit, Trajector
         )
         fit.tuning = _OVERSAMPLED * fit.tuned.determined > len(rough.tuning.times) or not rough.converged
         if not fit.tuning:
-            _take_rival(fit, rough.tuning)
+            _take_rivals(fit, rough.tuning)
     return fit, problem.first() if is_linear else problem.sketched(rough.values)
 
 
@@ -185,10 +186,9 @@ def _on_times(tuned: Tuned, own: Array, times: Array) -> Tuned:
     return replace(tuned, smoothing=Smoothing(smoothing.weights, tuple(reliefs)))
 
 
-def _take_rival(fit: _Fit, tuning: TikhonovTuning) -> None:
+def _take_rivals(fit: _Fit, tuning: TikhonovTuning) -> None:
     fit.is_weighed = True
-    if tuning.rival is not None:
-        fit.rival = replace(tuning.rival, tuned=_on_times(tuning.rival.tuned, tuning.times, fit.problem.times))
+    fit.rivals = [replace(one, tuned=_on_times(one.tuned, tuning.times, fit.problem.times)) for one in tuning.rivals]
 
 
 def _noises(experiment: Experiment, misfit: Wander | None) -> dict[str, NoiseModel]:
