@@ -202,7 +202,9 @@ def identify_noise(
     if like is not None:
         reach = math.sqrt(np.nanmean((np.fmax.reduce(records) - np.fmin.reduce(records)) ** 2))
         swings = _swings(heated.sizes, len(times) - baseline, reach, delay / step, lag / step)
-        return _likeliest(simplest, rows_under((LARGEST_SWING / swings) ** 2), rise, step)[0]
+        # Bursts of heat swing further than that, but they come and go.
+        ceilings = np.where(heated.local, np.inf, (LARGEST_SWING / swings) ** 2)
+        return _likeliest(simplest, rows_under(ceilings), rise, step)[0]
     # Where no noise explains a steep rise from a floor of white noise, it is a peak in the signal's spectrum.
     rises = heated.levels[1:] / np.maximum(heated.levels[:-1], 1e-300)
     steep = heated.sizes[1:][(rises > _ROUGHEST) & np.logical_or.accumulate(rises < _FLOOR) & (heated.sizes[1:] < free)]

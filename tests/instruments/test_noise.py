@@ -78,6 +78,7 @@ def test_bursts_of_heat_with_quiet_between_are_not_colour():
     flux = np.where((TIMES > 6) & (np.random.default_rng(1).random(2000) < 0.03), 3.0, 0.0)
     heat = np.convolve(flux, 1 / np.sqrt(1 + np.arange(2000)))[:2000]
     assert found_in(0.05 * normals(2000), heat).white < 0.1
+    assert found_in(0.05 * normals(2000), heat, like=NoiseModel(0.05)).white < 0.1
 
 
 def hum_in(wave, quiet=0, delay=0.0):
