@@ -89,7 +89,7 @@ def _less_in_groups(item: Observation, waves: Array, groups: Indices) -> Observa
     corrected = movie_array(item.record.shape)
     for batch in frame_batches(item.record.shape):
         corrected[batch] = item.record[batch] - waves[batch][:, groups]
-    return item.with_record(corrected, item.step)
+    return item.with_record(corrected)
 
 
 def _with_words(item: Observation, lines: list[SpectralLine]) -> Observation:

@@ -125,12 +125,12 @@ class Observation:
         corrected = movie_array(self.record.shape)
         for batch in frame_batches(self.record.shape):
             corrected[batch] = self.record[batch] - (errors[batch] if errors.ndim == 2 else errors)
-        return self.with_record(corrected, self.step)
+        return self.with_record(corrected)
 
-    def with_record(self, corrected: Array, step: float) -> "Observation":
+    def with_record(self, corrected: Array) -> "Observation":
         other = replace(self, record=corrected)
         # The readings no longer lie on the ladder that rounding put them on.
-        vars(other)["step"] = step
+        vars(other)["step"] = self.step
         return other
 
 

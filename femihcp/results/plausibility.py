@@ -15,8 +15,8 @@ from femihcp.problem.verdict import Doubt, Failure
 #: No solid is left at this temperature, in kelvin: twice that at which graphite sublimes.
 _HOTTEST_WALL = 8000.0
 _TEMPERATURES = (("wall_temperature", "wall", _HOTTEST_WALL), ("fluid_temperature", "fluid", math.inf))
-#: A field is doubtful when its rms standard deviation passes this share of its peak. A band is itself good to about
-#: 25%, so an rms error of a tenth of the peak is then quite possible.
+#: A field is doubtful when its rms standard deviation passes this share of its peak. In the seeded trial, nearly all
+#: errors of over a tenth of the peak came with a wider band than this.
 _WIDEST_BAND = 0.08
 #: Noise that is taken for heat raises the peak too. So the band is also held against the field's own rms.
 _WIDEST_BESIDE_RMS = 0.6

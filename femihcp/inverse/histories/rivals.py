@@ -18,7 +18,8 @@ from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.problem.arrays import Array
 
-#: The odds of each rival beforehand. About one history in six has steps or is rough, and as many instruments wander.
+#: The odds of each rival beforehand, which are a judgement. In the seeded trial, lower odds left more rough histories
+#: outside their band, and higher ones called more right answers doubtful.
 _PRIOR_ODDS = 0.2
 #: A probability below this changes the band too little to be worth a pass through the record.
 _UNLIKELY = 0.02
