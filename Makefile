@@ -3,13 +3,16 @@ BIN := .venv/bin
 # What the Gmsh wheel links against, and the software renderer that lets VTK draw without a display.
 LIBRARIES := libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1 libosmesa6
 
-.PHONY: demo test lint install libraries
+.PHONY: demo test test-slow lint install libraries
 
 demo: install
 	$(BIN)/femihcp run cases/blunted_cone.toml --out results/demo
 
 test: install
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+test-slow: install
+	$(BIN)/python -m pytest -q -n 2 -m slow
 
 lint: install
 	$(BIN)/ruff check .
