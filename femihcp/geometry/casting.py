@@ -42,7 +42,7 @@ def cast(mesh: Mesh, boundary: str, pinhole: Pinhole, shape: tuple[int, ...]) ->
     pieces = _flat_pieces(mesh.points, np.vstack([facets, _other_outer_faces(mesh, facets)]))
     projected, distances = pinhole.project(pieces.corners)
     ahead = (distances > 0).all(axis=1) & (np.abs(projected) < 4 * max(shape)).all(axis=(1, 2))
-    nearest, weights, depth = _rasterise(projected, distances, ahead, shape[0], shape[1])
+    nearest, weights, depth = rasterise(projected, distances, ahead, shape[0], shape[1])
     shown = (nearest >= 0) & (pieces.owners[nearest] < len(facets))
     pixels = np.flatnonzero(shown)
     hit, weights = nearest.ravel()[pixels], weights.reshape(-1, 3)[pixels]
@@ -90,7 +90,7 @@ def _flat_pieces(points: Array, facets: Indices) -> _Triangles:
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def _rasterise(
+def rasterise(
     projected: Array, distances: Array, ahead: Flags, rows: int, columns: int
 ) -> tuple[Indices, Array, Array]:
     """For each pixel: the nearest triangle, the weights of its corners, and the distance."""
