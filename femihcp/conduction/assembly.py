@@ -37,8 +37,8 @@ def weight_of(body: Body) -> Weight:
     return np.ones_like
 
 
-def unit_matrices(mesh: Mesh, cells: Indices, weight: Weight) -> tuple[Sparse, Sparse]:
-    """Mass and stiffness of some cells, for unit properties."""
+def unit_matrices(mesh: Mesh, cells: Indices, weight: Weight, tensor: Array | None = None) -> tuple[Sparse, Sparse]:
+    """∫ u v and ∫ ∇u·K∇v over some cells. The `tensor` K (dimension, dimension) is the identity unless it is given."""
     corners, edges = simplices.vertices_of(cells), np.array(simplices.EDGES[mesh.dimension])
     bulges = mesh.points[cells[:, corners.shape[1] :]] - mesh.points[corners[:, edges]].mean(axis=2)
     curved = np.abs(bulges).max(axis=(1, 2)) > 1e-12 * mesh.extent
@@ -49,15 +49,15 @@ def unit_matrices(mesh: Mesh, cells: Indices, weight: Weight) -> tuple[Sparse, S
         for first in range(0, len(chosen), _CELLS_AT_ONCE):
             batch = chosen[first : first + _CELLS_AT_ONCE]
             both.real[batch], both.imag[batch] = (
-                _straight_tetrahedra(mesh.points[corners[batch]])
+                _straight_tetrahedra(mesh.points[corners[batch]], tensor)
                 if mesh.dimension == 3 and not is_curved
-                else _cell_matrices(_basis(mesh, cells[batch], is_curved), weight)
+                else _cell_matrices(_basis(mesh, cells[batch], is_curved), weight, tensor)
             )
     summed = scatter(both, cells, len(mesh.points))
     return summed.real.copy(), summed.imag.copy()
 
 
-def _straight_tetrahedra(corners: Array) -> tuple[Array, Array]:
+def _straight_tetrahedra(corners: Array, tensor: Array | None) -> tuple[Array, Array]:
     """Their Jacobian is constant, so each is a sum of the reference cell's integrals and needs no quadrature."""
     element = _ELEMENTS[3]()
     local, weights = get_quadrature(element.refdom, 4)
@@ -65,16 +65,18 @@ def _straight_tetrahedra(corners: Array) -> tuple[Array, Array]:
     edges = corners[:, 1:] - corners[:, :1]
     volumes, inverses = np.abs(np.linalg.det(edges))[:, None, None], np.linalg.inv(edges)
     reference = np.einsum("iaq,jbq,q->abij", gradients, gradients, weights)
-    stiffnesses = np.tensordot(volumes * inverses.transpose(0, 2, 1) @ inverses, reference, 2)
+    flows = inverses if tensor is None else tensor @ inverses
+    stiffnesses = np.tensordot(volumes * inverses.transpose(0, 2, 1) @ flows, reference, 2)
     return volumes * ((values * weights) @ values.T), stiffnesses
 
 
-def _cell_matrices(basis: Any, weight: Weight) -> tuple[Array, Array]:
-    """∫ u v and ∫ ∇u·∇v as batched products, which is far faster than a form called for each pair."""
+def _cell_matrices(basis: Any, weight: Weight, tensor: Array | None) -> tuple[Array, Array]:
+    """∫ u v and ∫ ∇u·K∇v as batched products, which is far faster than a form called for each pair."""
     measure = basis.dx * weight(np.asarray(basis.global_coordinates()[0]))
     values = np.array([np.asarray(function[0])[0] for function in basis.basis])
     gradients = np.array([function[0].grad for function in basis.basis]).transpose(2, 0, 1, 3)
-    weighted, plain = (part.reshape(*part.shape[:2], -1) for part in (gradients * measure[:, None, None], gradients))
+    flows = gradients if tensor is None else tensor @ gradients
+    weighted, plain = (part.reshape(*part.shape[:2], -1) for part in (gradients * measure[:, None, None], flows))
     return (values * measure[:, None]) @ values.T, weighted @ plain.transpose(0, 2, 1)
 
 

@@ -1,7 +1,8 @@
 """A body as matrices:  d energy(T)/dt + conduction(T) = loads.
 
 Where properties vary, enthalpy and Kirchhoff's potential are interpolated from the nodes of each material. The
-matrices then never change, and energy is conserved exactly.
+matrices then never change, and energy is conserved exactly. An anisotropic material, K = Σ kᵢ(T) Pᵢ, has a potential
+and a matrix for each of its conductivities:  K ∇T = Σ Pᵢ ∇∫kᵢ dT.
 """
 
 from collections.abc import Mapping
@@ -17,13 +18,16 @@ from femihcp.conduction.assembly import Patch, for_products, patch, unit_matrice
 from femihcp.conduction.properties import Property
 from femihcp.geometry.mesh import Mesh
 from femihcp.problem import bodies
+from femihcp.problem.anisotropy import acting_parts, anisotropy_faults
 from femihcp.problem.arrays import Array, Indices, Sparse
 from femihcp.problem.bodies import Body
+from femihcp.problem.errors import raise_if_any
 from femihcp.problem.frames import variables_at
-from femihcp.problem.materials import Material, capacity_at, conductivity_at, is_constant
+from femihcp.problem.materials import Material, capacity_at, is_constant
 from femihcp.problem.quantities import Quantity, evaluate, number
 
-_assembled: WeakKeyDictionary[Mesh, list[tuple[Sparse, Sparse]]] = WeakKeyDictionary()
+#: A mesh's unit matrices, by region and projector.
+_assembled: WeakKeyDictionary[Mesh, dict[tuple[int, bytes], tuple[Sparse, Sparse]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +42,14 @@ class Face:
 
 @dataclass(frozen=True, eq=False)
 class Varying:
-    """A region whose properties depend on temperature, with its unit matrices."""
+    """A region whose properties depend on temperature, with its unit mass matrix, and a unit stiffness matrix for
+    each of its conductivities.
+    """
 
     name: str
     mass: Sparse
-    stiffness: Sparse
     capacity: Property
-    conductivity: Property
+    conductors: tuple[tuple[Sparse, Property], ...]
 
 
 class Discretisation:
@@ -75,19 +80,32 @@ class Discretisation:
         return patch(self.points, cells, self.weight)
 
     def _add_regions(self, materials: Mapping[str, Material]) -> None:
-        mesh = self.mesh
-        if mesh not in _assembled:
-            groups = (mesh.cells[mesh.cell_regions == index] for index in range(len(mesh.regions)))
-            _assembled[mesh] = [unit_matrices(mesh, cells, self.weight) for cells in groups]
-        for name, matrices in zip(mesh.regions, _assembled[mesh], strict=True):
-            mass, stiffness = (self._padded(matrix) for matrix in matrices)
+        dimension = self.mesh.dimension
+        for index, name in enumerate(self.mesh.regions):
             material = materials[name]
+            if isinstance(self.body, bodies.MeshBody) and dimension == 2:
+                path = f"materials.{self.body.regions.get(name, name)}"
+                raise_if_any(fault.under(path) for fault in anisotropy_faults(material, self.body, dimension))
+            conductors = []
+            for conductivity, projector in acting_parts(material, self.body, dimension):
+                mass, stiffness = self._unit_matrices(index, projector)
+                conductors.append((stiffness, partial(_at_temperature, conductivity)))
             if is_constant(material):
                 self.mass += capacity_at(material, self.reference) * mass
-                self.stiffness += conductivity_at(material, self.reference) * stiffness
+                for stiffness, law in conductors:
+                    self.stiffness += law(self.reference) * stiffness
             else:
-                laws = (Property(partial(law, material), self.reference) for law in (capacity_at, conductivity_at))
-                self.varying.append(Varying(name, mass, stiffness, *laws))
+                laws = tuple((stiffness, Property(law, self.reference)) for stiffness, law in conductors)
+                self.varying.append(Varying(name, mass, Property(partial(capacity_at, material), self.reference), laws))
+
+    def _unit_matrices(self, region: int, projector: Array) -> tuple[Sparse, Sparse]:
+        mesh = self.mesh
+        known = _assembled.setdefault(mesh, {})
+        key = region, projector.tobytes()
+        if key not in known:
+            tensor = None if np.array_equal(projector, np.eye(mesh.dimension)) else projector
+            known[key] = unit_matrices(mesh, mesh.cells[mesh.cell_regions == region], self.weight, tensor)
+        return self._padded(known[key][0]), self._padded(known[key][1])
 
     def _padded(self, matrix: Sparse) -> Sparse:
         starts = np.pad(matrix.indptr, (0, self.size - matrix.shape[0]), mode="edge")
@@ -129,7 +147,7 @@ class Discretisation:
             (for_products(self.mass), [(for_products(part.mass), part.capacity) for part in self.varying]),
             (
                 for_products(self.stiffness),
-                [(for_products(part.stiffness), part.conductivity) for part in self.varying],
+                [(for_products(matrix), law) for part in self.varying for matrix, law in part.conductors],
             ),
         ]
 
@@ -151,8 +169,13 @@ class Discretisation:
         mass, stiffness = self.mass, self.stiffness
         for region in self.varying:
             mass = mass + _scaled(region.mass, np.sqrt(region.capacity(temperature)))
-            stiffness = stiffness + _scaled(region.stiffness, np.sqrt(region.conductivity(temperature)))
+            for matrix, conductivity in region.conductors:
+                stiffness = stiffness + _scaled(matrix, np.sqrt(conductivity(temperature)))
         return mass, stiffness
+
+
+def _at_temperature(quantity: Quantity, temperature: Any) -> Any:
+    return evaluate(quantity, {"T": temperature})
 
 
 def _scaled(matrix: Sparse, factors: Array) -> Sparse:

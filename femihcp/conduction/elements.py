@@ -172,7 +172,8 @@ class ElementModel:
             ranges[name] = float(stepper.lowest[nodes].min()), float(stepper.highest[nodes].max())
         for region in self.space.varying:
             low, high = ranges[region.name]
-            for what, law in (("conductivity", region.conductivity), ("heat capacity", region.capacity)):
+            conductivities = [("conductivity", law) for _, law in region.conductors]
+            for what, law in (*conductivities, ("heat capacity", region.capacity)):
                 if low < law.valid[0] or high > law.valid[1]:
                     raise ComputationError(
                         f'region "{region.name}" goes from {low:.0f} to {high:.0f} K, but its {what} is positive only '

@@ -14,7 +14,7 @@ from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.sizing import Sizing
 from femihcp.problem import bodies, boundaries
 from femihcp.problem.formula import SPACE
-from femihcp.problem.materials import is_constant
+from femihcp.problem.materials import is_constant, is_isotropic
 from femihcp.problem.paths import walk
 from femihcp.problem.problem import Problem, materials_of, start_of
 from femihcp.problem.quantities import Quantity, number, variables_of
@@ -38,7 +38,7 @@ def kernel_for(problem: Problem, work: Work) -> ForwardModel | None:
         return WallKernel(body, materials, start_of(problem), work)
     uniform = not any(law.surface_resistance or variables_of(law.h) for law in laws)
     if isinstance(body, bodies.ThickCylinder) and uniform and _varying(problem.boundaries) <= SPACE:
-        return RingKernel(body, materials[0], start_of(problem), work)
+        return RingKernel(body, materials[0], start_of(problem), work) if is_isotropic(materials[0]) else None
     return None
 
 

@@ -59,7 +59,8 @@ class Linearisation:
         stiffness = shapes.T @ (space.stiffness @ shapes) + np.zeros_like(mass)
         for region in space.varying:
             mass += _projected(region.mass @ shapes, region.capacity(fields), shapes)
-            stiffness += _projected(region.stiffness @ shapes, region.conductivity(fields), shapes)
+            for matrix, conductivity in region.conductors:
+                stiffness += _projected(matrix @ shapes, conductivity(fields), shapes)
         gains = np.zeros((len(fields), shapes.shape[1], len(self.inputs)))
         for part in Loads(space, laws).parts:
             variables, at_points = self._along(part, fields), part.patch.values @ shapes

@@ -1,6 +1,7 @@
 """A layered block with constant properties, one wavenumber at a time.
 
-A flux that goes as a cosine over the face leaves a plate problem with an extra sink, conductivity × κ².
+A flux that goes as a cosine over the face leaves a plate problem with an extra sink, conductivity × κ². With
+anisotropy that is  kx κx² + ky κy² = κ² ((kx + ky)/2 + cos 2θ (kx − ky)/2),  for a wave at the angle θ to x.
 """
 
 from dataclasses import dataclass, replace
@@ -15,8 +16,8 @@ from femihcp.conduction.model import Laws, Places, StateSpace
 from femihcp.conduction.recursion import modal_state_space
 from femihcp.conduction.resolvent import Modes, Pencil
 from femihcp.problem import bodies
-from femihcp.problem.arrays import Array
-from femihcp.problem.materials import Material, conductivity_at
+from femihcp.problem.arrays import Array, Sparse
+from femihcp.problem.materials import Material, is_isotropic, lateral_conductivity
 from femihcp.problem.problem import Problem, materials_of
 
 #: Modes this much faster than the shortest step only follow the flux, and are merged into one.
@@ -25,7 +26,10 @@ _INSTANT = 40.0
 
 @dataclass(frozen=True, eq=False)
 class SeparableWall:
-    """A plate's matrices in a small basis. The outputs are the reading and the heated face's temperature."""
+    """A plate's matrices in a small basis. The outputs are the reading and the heated face's temperature.
+
+    `lateral` is the sink of a unit wavenumber, as a mean over its directions, and `directional` its part in cos 2θ.
+    """
 
     mass: Array
     stiffness: Array
@@ -33,10 +37,13 @@ class SeparableWall:
     load: Array
     outputs: Array
     times: Array
+    directional: Array | float = 0.0
 
-    def system(self, wavenumber: float) -> StateSpace:
+    def system(self, wavenumber: float, alignment: float = 0.0) -> StateSpace:
+        """`alignment` is cos 2θ: 1 for a wave along x, and −1 along y."""
         shortest, longest = time_scales(self.times, changing=True)
-        stiffness, middle = self.stiffness + wavenumber**2 * self.lateral, np.sqrt(shortest * longest)
+        stiffness = self.stiffness + wavenumber**2 * (self.lateral + alignment * self.directional)
+        middle = np.sqrt(shortest * longest)
         masses, vectors = linalg.eigh(self.mass, self.mass + middle * stiffness, check_finite=False)
         masses = np.maximum(masses, 1e-14)
         rates = np.maximum(np.einsum("im,im->m", vectors, stiffness @ vectors), 0) / masses
@@ -50,26 +57,38 @@ class SeparableWall:
 
 
 def separable_wall(
-    wall: Problem, model: ElementModel, laws: Laws, heated: str, reading: Places, times: Array
+    wall: Problem, model: ElementModel, laws: Laws, heated: str, reading: Places, times: Array, only_x: bool = False
 ) -> SeparableWall:
-    """From the plate `wall` and its model. Properties that vary are taken at the initial temperature."""
-    space, body = model.space, wall.body
-    assert isinstance(body, bodies.Plate)
+    """From the plate `wall` and its model. Properties that vary are taken at the initial temperature.
+
+    On a 2D body, waves run `only_x`.
+    """
+    space = model.space
     loads = Loads(space, laws)
     free = np.setdiff1d(np.arange(space.size), loads.fixed)
     mass, stiffness = space.matrices(space.initial)
     stiffness = stiffness + loads.matrix(space.initial, times[0])
-    # The sink is the mass matrix of a wall whose heat capacity is its conductivity.
-    conducting = {
-        region: Material(1.0, volumetric_heat_capacity=float(conductivity_at(material, space.reference)))
-        for region, material in materials_of(wall).items()
-    }
-    bare = replace(body, layers=tuple(replace(layer, contact_capacity=None) for layer in body.layers))
-    lateral = Discretisation(space.mesh, bare, conducting, dict.fromkeys(space.films, 1.0)).mass
+    along_x = _sink(wall, space, 0)
+    along_y = along_x if only_x or all(map(is_isotropic, materials_of(wall).values())) else _sink(wall, space, 1)
     load = space.face(heated).patch.load(1.0)
-    mass, stiffness, lateral = (matrix[free][:, free] for matrix in (mass, stiffness, lateral))
+    mass, stiffness, along_x, along_y = (matrix[free][:, free] for matrix in (mass, stiffness, along_x, along_y))
     shortest, longest = time_scales(times, changing=True)
     basis = Pencil(mass, stiffness, model.work).modes(load[free, None], shortest / 30, longest).shapes
     outputs = np.vstack([model.probe(reading).matrix.toarray()[0], load])[:, free] @ basis
-    mass, stiffness, lateral = (basis.T @ (matrix @ basis) for matrix in (mass, stiffness, lateral))
-    return SeparableWall(mass, stiffness, lateral, load[free] @ basis, outputs, times)
+    mass, stiffness, along_x, along_y = (basis.T @ (matrix @ basis) for matrix in (mass, stiffness, along_x, along_y))
+    lateral = (along_x + along_y) / 2
+    return SeparableWall(mass, stiffness, lateral, load[free] @ basis, outputs, times, along_x - lateral)
+
+
+def _sink(wall: Problem, space: Discretisation, axis: int) -> Sparse:
+    """It is the mass matrix of a wall whose heat capacity is its conductivity along the axis."""
+    body = wall.body
+    assert isinstance(body, bodies.Plate)
+    conducting = {
+        region: Material(
+            1.0, volumetric_heat_capacity=float(lateral_conductivity(material, space.reference)[axis, axis])
+        )
+        for region, material in materials_of(wall).items()
+    }
+    bare = replace(body, layers=tuple(replace(layer, contact_capacity=None) for layer in body.layers))
+    return Discretisation(space.mesh, bare, conducting, dict.fromkeys(space.films, 1.0)).mass

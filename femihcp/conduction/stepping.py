@@ -180,9 +180,10 @@ class Stepper:
         mass, stiffness = space.matrices(temperature)
         matrix = mass + step * (stiffness + self.loads.matrix(temperature, time))
         solve = factorize(matrix[free][:, free] if self.loads.imposed else matrix, self.work)
-        if len(space.mesh.regions) == len(space.varying) == 1 and not space.films:
-            # For one material the true derivative is this similar to the symmetric one.
-            root = np.sqrt(space.varying[0].conductivity(temperature))[free]
+        laws = [law for region in space.varying for _, law in region.conductors]
+        if len(space.mesh.regions) == len(laws) == 1 and not space.films:
+            # For one conductivity the true derivative is this similar to the symmetric one.
+            root = np.sqrt(laws[0](temperature))[free]
             self._factors[step] = lambda residual: solve(root * residual) / root
         else:
             self._factors[step] = solve

@@ -10,6 +10,7 @@ from femihcp.files.columns import METRES
 from femihcp.files.context import Context
 from femihcp.files.document import changed, read_document
 from femihcp.files.maps import MapEntry, map_of
+from femihcp.files.materials import MATERIAL_READERS
 from femihcp.files.quantities import quantity_schema, read_noise, read_quantity, read_setting
 from femihcp.files.schema import Read, Schema
 from femihcp.files.sensors import SensorEntry, sensor_of
@@ -64,6 +65,8 @@ def _readers(owner: type, name: str, base: Any, kind: Kind | None) -> Read | Non
         return Read(_mesh_file, {"type": "string"})
     if owner is MeshBody and name == "length_unit":
         return Read(lambda raw, context: context.convert(raw, METRES)[0], {"type": "string"})
+    if owner is Material and name in MATERIAL_READERS:
+        return MATERIAL_READERS[name]
     if base is Noise:
         return Read(read_noise, {"type": ["string", "object"]})
     if kind is None:

@@ -4,13 +4,15 @@ import math
 from collections import OrderedDict
 from pathlib import Path
 
+import numpy as np
+
 from femihcp.geometry.drawn import drawn_mesh
 from femihcp.geometry.imported import imported_mesh
 from femihcp.geometry.inflation import inflate
 from femihcp.geometry.layered import layered_mesh
 from femihcp.geometry.mesh import Mesh, owners
 from femihcp.geometry.refinement import refine
-from femihcp.geometry.simplices import vertices_of
+from femihcp.geometry.simplices import normal_of, unit, vertices_of
 from femihcp.geometry.sizing import Sizing
 from femihcp.problem import bodies
 from femihcp.problem.bodies import Body
@@ -58,10 +60,17 @@ def _identity(body: Body, sizing: Sizing, reach: float) -> object:
 
 
 def diffusivities_under(mesh: Mesh, name: str, sizing: Sizing) -> list[float]:
-    """The diffusivity of the cell behind each facet of a boundary."""
+    """The diffusivity of the cell behind each facet of a boundary, along the facet's normal."""
     behind = owners(vertices_of(mesh.cells), vertices_of(mesh.boundaries[name]))
+    corners = mesh.points[vertices_of(mesh.boundaries[name])]
+    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    normals = unit(normal_of(edges)) if mesh.dimension > 1 else np.ones((len(corners), 1))
     by_region = dict(sizing.diffusivities)
-    return [by_region[mesh.regions[region]] for region in mesh.cell_regions[behind]]
+    found = np.array([by_region[region] for region in mesh.regions])[mesh.cell_regions[behind]]
+    for region in dict(sizing.tensors).keys() & set(mesh.regions):
+        own = mesh.cell_regions[behind] == mesh.regions.index(region)
+        found[own] = sizing.diffusivity_along(region, normals[own])
+    return list(found.tolist())
 
 
 def _layered_under_heat(mesh: Mesh, body: Body, sizing: Sizing) -> Mesh:

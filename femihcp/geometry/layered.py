@@ -90,7 +90,7 @@ def _graded(length: float, start: float, end: float, growth: float, largest: flo
 
 def _across(length: float, size: float, sizing: Sizing, body: bodies.Layered) -> Array:
     dimension = len(getattr(body, "size", ())) + 1
-    slowest = min(diffusivity for _, diffusivity in sizing.diffusivities)
+    slowest = sizing.diffusivity_range(dimension)[0]
     edge = sizing.first_layer(dimension, slowest) if "sides" in sizing.heated else math.inf
     return _graded(length, edge, edge, sizing.growth(dimension), min(size, length / 2))
 
@@ -112,10 +112,14 @@ def depth_nodes(body: bodies.Layered, sizing: Sizing, lateral: float = math.inf,
         entries |= {index, index + 1} if layer.source is not None else set()
         entries |= {index + 1} if layer.contact_source is not None else set()
 
+    # A ripple of wavenumber κ dies away within the depth √(k through/k along)/κ.
+    tensors = [sizing.tensor(region, dimension) for region, _ in sizing.diffusivities]
+    flattening = [math.sqrt(tensor[-1, -1] / np.linalg.eigvalsh(tensor)[-1]) for tensor in tensors]
+
     def size_at(plane: int, layer: int) -> float:
         delay, distance = (min(abs(along[plane] - along[entry]) for entry in entries) for along in (delays, planes))
         in_time = sizing.first_layer(dimension, roots[layer] ** 2) + growth * delay * roots[layer]
-        return min(in_time, 0.7 * lateral + growth * distance)
+        return min(in_time, 0.7 * lateral * flattening[layer] + growth * distance)
 
     varied = variables_of(body.initial_temperature) or any(variables_of(layer.source) - {"t"} for layer in body.layers)
     least = _LEAST_PER_LAYER[dimension] * (6 if varied else 1) * sizing.resolution.refinement

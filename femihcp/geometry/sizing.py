@@ -21,7 +21,9 @@ _VERTICES = {2: (30, 100, 600), 3: (150, 1000, 3200)}
 class Sizing:
     """`heated` boundaries have a law; on `detailed` ones the load or the readings vary from point to point.
 
-    `shortest` and `longest` are the time scales to resolve. `diffusivities` are by region.
+    `shortest` and `longest` are the time scales to resolve. `diffusivities` are by region: through a
+    layer, or else the least in any direction. An anisotropic region also has its whole tensor (3, 3) in `tensors`,
+    with the body's own coordinates first.
     """
 
     heated: tuple[str, ...]
@@ -31,6 +33,22 @@ class Sizing:
     longest: float
     diffusivities: tuple[tuple[str, float], ...]
     resolution: Resolution = field(default_factory=Resolution)
+    tensors: tuple[tuple[str, tuple[tuple[float, ...], ...]], ...] = ()
+
+    def tensor(self, region: str, dimension: int) -> Array:
+        """A region's diffusivity (dimension, dimension)."""
+        if (whole := dict(self.tensors).get(region)) is None:
+            return dict(self.diffusivities)[region] * np.eye(dimension)
+        return np.array(whole)[:dimension, :dimension]
+
+    def diffusivity_along(self, region: str, directions: Array) -> Array:
+        """For unit directions (..., dimension) in the mesh's coordinates."""
+        return ((directions @ self.tensor(region, directions.shape[-1])) * directions).sum(axis=-1)
+
+    def diffusivity_range(self, dimension: int) -> tuple[float, float]:
+        """The least and the greatest, of any region in any direction."""
+        values = np.linalg.eigvalsh([self.tensor(region, dimension) for region, _ in self.diffusivities])
+        return float(values.min()), float(values.max())
 
     def growth(self, dimension: int) -> float:
         return _GROWTH[dimension] / self.resolution.refinement

@@ -11,10 +11,11 @@ from femihcp.geometry.locate import locate
 from femihcp.geometry.mesh import Mesh
 from femihcp.instruments.tails import HeatedFace, Slab
 from femihcp.problem import bodies
+from femihcp.problem.anisotropy import greatest_diffusivity
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import conductance, terms
 from femihcp.problem.frames import variables_at
-from femihcp.problem.materials import capacity_at, conductivity_at, diffusivity_at
+from femihcp.problem.materials import capacity_at, conductivity_at
 from femihcp.problem.measurements import Map, Sensor
 from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.problem import Problem, end_of, materials_of, start_of
@@ -121,7 +122,7 @@ def heat_path(
         if unknowns(law) or any("t" in variables_of(term) for term in (*terms(law).values(), law.temperature))
     ]
     distances = {name: _distance(nominal, mesh, source, points, name) for name in changing or problem.boundaries}
-    fastest = max(diffusivity_at(material, initial) for material in materials_of(nominal).values())
+    fastest = max(greatest_diffusivity(material, nominal.body, initial) for material in materials_of(nominal).values())
     faces = tuple(_face(nominal, name, distance > 0, points, initial) for name, distance in distances.items())
     path = HeatPath(0.0, 0.0, faces or (HeatedFace(),), _directions(nominal.body), fastest, initial)
     sources = any(key.endswith("source") and "t" in variables_of(part) for key, _, part in walk(nominal.body))

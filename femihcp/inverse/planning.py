@@ -8,12 +8,19 @@ from femihcp.conduction.elements import time_scales
 from femihcp.geometry.sizing import Sizing
 from femihcp.instruments.layout import data_spacing
 from femihcp.problem import bodies
+from femihcp.problem.anisotropy import in_coordinates
 from femihcp.problem.bodies import region_materials
 from femihcp.problem.boundaries import terms
 from femihcp.problem.errors import Fault, raise_if_any
 from femihcp.problem.formula import SPACE
 from femihcp.problem.kinds import Kind
-from femihcp.problem.materials import capacity_at, conductivity_at
+from femihcp.problem.materials import (
+    capacity_at,
+    conductivity_at,
+    is_isotropic,
+    principal_conductivities,
+    principal_parts,
+)
 from femihcp.problem.measurements import temperatures_of, times_of
 from femihcp.problem.paths import walk
 from femihcp.problem.problem import Problem, end_of, materials_of, measurements_of, start_of
@@ -87,23 +94,37 @@ def plan(problem: Problem, known: Problem) -> Sizing:
         longest=_rounded(end - start),
         diffusivities=_diffusivities(known),
         resolution=problem.mesh,
+        tensors=_tensors(known),
     )
 
 
 def _diffusivities(known: Problem) -> tuple[tuple[str, float], ...]:
     temperature, found, faults = reference_temperature(known), [], []
     for region, material in materials_of(known).items():
-        conductivity, capacity = (
-            float(conductivity_at(material, temperature)),
-            float(capacity_at(material, temperature)),
-        )
+        principal = principal_conductivities(material, temperature)
+        conductivity = next((value for value in principal if not 0 < value < math.inf), min(principal))
+        capacity = float(capacity_at(material, temperature))
         if 0 < conductivity < math.inf and 0 < capacity < math.inf:
+            if isinstance(known.body, bodies.Layered):
+                conductivity = float(conductivity_at(material, temperature))
             found.append((region, _rounded(conductivity / capacity)))
         else:
             rule = f"at {temperature:.5g} K its conductivity is {conductivity:.4g} and its heat capacity {capacity:.4g}"
             key = f"materials.{region_materials(known.body)[region]}"
             faults.append(Fault(f"{rule}; both must be positive", "Check the coefficients and temperature_unit.", key))
     raise_if_any(faults)
+    return tuple(found)
+
+
+def _tensors(known: Problem) -> tuple[tuple[str, tuple[tuple[float, ...], ...]], ...]:
+    temperature = reference_temperature(known)
+    found = []
+    for region, material in materials_of(known).items():
+        if not is_isotropic(material):
+            capacity = float(capacity_at(material, temperature))
+            parts = zip(principal_conductivities(material, temperature), principal_parts(material), strict=True)
+            tensor = np.sum([_rounded(value / capacity) * projector for value, (_, projector) in parts], axis=0)
+            found.append((region, tuple(map(tuple, in_coordinates(known.body, tensor).tolist()))))
     return tuple(found)
 
 

@@ -59,9 +59,9 @@ def _replaced(part: Any, path: str, value: Quantity | None) -> Any:
         return value
     head, _, rest = path.partition(".")
     if isinstance(part, Mapping):
-        # A name may itself hold a dot; the key after it never does.
-        name, _, rest = path.rpartition(".")
-        return {**part, name: _replaced(part[name], rest, value)}
+        # A name may itself hold a dot.
+        name = max((name for name in part if path.startswith(f"{name}.")), key=len, default=path)
+        return {**part, name: _replaced(part[name], path[len(name) + 1 :], value)}
     if isinstance(part, tuple | list):
         return tuple(_replaced(item, rest, value) if index == int(head) else item for index, item in enumerate(part))
     return replace(part, **{head: _replaced(getattr(part, head), rest, value)})

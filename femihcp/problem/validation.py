@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from femihcp.problem import bodies
+from femihcp.problem.anisotropy import anisotropy_faults
 from femihcp.problem.bodies import Body
 from femihcp.problem.boundaries import Boundary, boundary_faults
 from femihcp.problem.errors import Fault, suggest
@@ -29,7 +30,13 @@ def problem_faults(problem: Problem) -> list[Fault]:
     if not 0 <= problem.seed < 2**63:
         faults.append(Fault("must be zero or positive", "Give a whole number.", "seed", problem.seed))
     faults += _under("output", _output_faults(problem))
-    return faults or list(_time_faults(problem))
+    return faults or [*_time_faults(problem), *_anisotropy_faults(problem)]
+
+
+def _anisotropy_faults(problem: Problem) -> Iterator[Fault]:
+    for name in bodies.region_materials(problem.body).values():
+        if name in problem.materials:
+            yield from _under(f"materials.{name}", anisotropy_faults(problem.materials[name], problem.body))
 
 
 def _output_faults(problem: Problem) -> Iterator[Fault]:

@@ -15,8 +15,9 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import terms
 from femihcp.problem.frames import variables_at
 from femihcp.problem.library import BUILT_IN
-from femihcp.problem.materials import capacity_at, conductivity_at
+from femihcp.problem.materials import capacity_at, principal_conductivities
 from femihcp.problem.measurements import Sensor
+from femihcp.problem.paths import walk
 from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.quantities import Formula, Table, evaluate, number
 from femihcp.problem.verdict import Doubt
@@ -61,7 +62,8 @@ def material_warnings(known: Problem, temperature: float) -> Iterator[str]:
     """Properties that no solid has, as when g/cm3 or kJ/kg/K is given as a bare number."""
     names = bodies.region_materials(known.body)
     for region, material in materials_of(known).items():
-        conductivity, capacity = conductivity_at(material, temperature), capacity_at(material, temperature)
+        conductivity = max(principal_conductivities(material, temperature))
+        capacity = capacity_at(material, temperature)
         if (conductivity > 0.1 and capacity < 2e4) or capacity > 2e7 or conductivity > 3e3:
             yield Doubt(
                 f'The material "{names[region]}" has a conductivity of {conductivity:.3g} W/m/K and a heat capacity of '
@@ -109,7 +111,7 @@ def range_warnings(
     names = bodies.region_materials(known.body)
     for region, material in materials_of(known).items():
         reached = ranges.get(region) or (None if seen is None else (seen.min(), seen.max()))
-        tables = {key: table.temperatures[[0, -1]] for key, table in vars(material).items() if isinstance(table, Table)}
+        tables = {key: table.temperatures[[0, -1]] for key, _, table in walk(material) if isinstance(table, Table)}
         if names[region] not in known.materials:
             yield from _beyond(f'The built-in material "{names[region]}"', BUILT_IN[names[region]].valid, reached)
         else:
@@ -173,7 +175,7 @@ def layer_warnings(known: Problem) -> Iterator[str]:
             if number(layer.contact_resistance) and np.isclose(_depth(sensor), joint, rtol=1e-9, atol=0):
                 yield f'Sensor "{sensor.name}" is exactly at a contact resistance, and is read on its front side.'
     if isinstance(body, bodies.Rod) and (side := known.boundaries.get("side")) and isinstance(side.h, int | float):
-        lowest = min(float(evaluate(part.conductivity, {"T": 300.0})) for part in materials_of(known).values())
+        lowest = min(min(principal_conductivities(part, 300.0)) for part in materials_of(known).values())
         if (biot := side.h * number(body.diameter) / 2 / lowest) > 0.1:
             yield Doubt(
                 f"The rod's side Biot number is {biot:.2g}: its sections are not at one temperature, as 1D assumes.",

@@ -12,9 +12,10 @@ from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.planning import reference_temperature
 from femihcp.problem import bodies
+from femihcp.problem.anisotropy import greatest_diffusivity
 from femihcp.problem.boundaries import terms
 from femihcp.problem.frames import variables_at
-from femihcp.problem.materials import conductivity_at, diffusivity_at
+from femihcp.problem.materials import conductivity_at
 from femihcp.problem.measurements import Map
 from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.quantities import Unknown, evaluate, number
@@ -37,9 +38,10 @@ def length_scale(experiment: Experiment) -> tuple[float, str]:
 
 
 def heating_depth(experiment: Experiment) -> float:
-    """√(αt) at the end, in the best conductor."""
+    """√(αt) at the end, in the best conductor and along its best direction."""
     known = experiment.nominal
-    fastest = max(diffusivity_at(material, reference_temperature(known)) for material in materials_of(known).values())
+    temperature = reference_temperature(known)
+    fastest = max(greatest_diffusivity(material, known.body, temperature) for material in materials_of(known).values())
     return math.sqrt(fastest * (experiment.end - experiment.start))
 
 

@@ -16,12 +16,15 @@ from femihcp.instruments.response import blur_factors
 from femihcp.instruments.scatter import robust_sd, scatter_in_time
 from femihcp.inverse.movies.problem import MovieProblem
 from femihcp.inverse.peaks import PEAKED, relief_at_peaks
+from femihcp.inverse.planning import reference_temperature
 from femihcp.inverse.solvers.cosine import PlateSolver
 from femihcp.inverse.unknowns.history import HistoryBlock
 from femihcp.inverse.unknowns.movie import ModePrior
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array, Flags, Indices
+from femihcp.problem.materials import conductivity_tensor, diffusivity_at
 from femihcp.problem.measurements import blur_of
+from femihcp.problem.problem import materials_of
 from femihcp.problem.quantities import number
 
 #: Wavenumbers within this ratio share a model, which is then good to 1%; within the second, a prior and a noise.
@@ -76,8 +79,27 @@ def _labels(values: Array, ratio: float) -> Array:
     return np.log(np.maximum(values, 1e-300)) // math.log(ratio)
 
 
+def _stretches(problem: MovieProblem) -> list[Array]:
+    """The distinct (kx, ky)/√(kx ky) of the layers, first that of the layer which carries most heat along the face."""
+    nominal = problem.experiment.nominal
+    body = nominal.body
+    assert isinstance(body, bodies.Block)
+    temperature = reference_temperature(nominal)
+    found: dict[tuple[float, ...], float] = {}
+    for layer, material in zip(body.layers, materials_of(nominal).values(), strict=True):
+        along = np.diag(conductivity_tensor(material, temperature))[: len(body.size)]
+        reached = min(number(layer.thickness), math.sqrt(diffusivity_at(material, temperature) * np.ptp(problem.times)))
+        stretch = tuple(np.sqrt(along / along[::-1]))
+        found[stretch] = found.get(stretch, 0.0) + reached * along.max()
+    return [np.array(stretch) for stretch in sorted(found, key=found.__getitem__, reverse=True)]
+
+
 class CosineModes:
-    """Modes are numbered as the pixels are. `sampled` are those whose records the tuning needs, in order."""
+    """Modes are numbered as the pixels are. `sampled` are those whose records the tuning needs, in order.
+
+    Where the face conducts better along one axis, `wavenumbers` are those on a face that is stretched to make it
+    isotropic, so that the modes of a band still respond alike.
+    """
 
     def __init__(self, problem: MovieProblem) -> None:
         body = problem.experiment.nominal.body
@@ -87,9 +109,13 @@ class CosineModes:
         self.sizes = [number(size) for size in body.size][::-1]
         lines = [np.pi * np.arange(count) / size for count, size in zip(self.shape, self.sizes, strict=True)]
         parts = [part.ravel() for part in np.meshgrid(*lines, indexing="ij")]
-        self.wavenumbers = np.sqrt(sum(part**2 for part in parts))
+        #: κx² and κy² (modes, axes of the face).
+        self._squares = np.column_stack(parts[::-1]) ** 2
+        self._stretches = _stretches(problem)
+        self.plain_wavenumbers = np.sqrt(self._squares.sum(axis=1))
+        self.wavenumbers = np.sqrt(self._squares @ self._stretches[0])
         self.blur = blur_factors(self.shape, blur_of(problem.lead.source)).ravel()
-        self.wall = problem.plate(float(self.wavenumbers.max()) or None)
+        self.wall = problem.plate(float(self.plain_wavenumbers.max()) or None)
         #: For each mode: 1 or 2 if it varies along that axis alone in a picture, else 0.
         self._axes = np.select([parts[-1] == 0, parts[0] == 0], [1, 2]) * (len(parts) > 1) * (self.wavenumbers > 0)
         random = np.random.default_rng(0)
@@ -103,14 +129,22 @@ class CosineModes:
         return np.sort(modes[np.argsort(self._ranks[modes])[: self._most]])
 
     def solver(self, modes: Indices, present: Flags, noise: NoiseModel) -> PlateSolver:
-        system = self.wall.wall.system(math.sqrt(np.mean(self.wavenumbers[modes] ** 2)))
+        squares = self._squares[modes].mean(axis=0)
+        alignment = 2 * squares[0] / squares.sum() - 1 if squares.any() else 0.0
+        system = self.wall.wall.system(math.sqrt(squares.sum()), alignment)
         blur = math.sqrt(np.mean(self.blur[modes] ** 2))
         system = replace(system, outputs=system.outputs * np.array([[blur], [1.0]]))
         return PlateSolver(system, self.problem.clock, present, noise.with_floor(self.problem.floor))
 
     def of_one_model(self, band: Band) -> Iterator[Indices]:
-        for alike in _grouped(_labels(self.wavenumbers[band.modes], _SAME_MODEL)):
-            modes = band.modes[alike]
+        groups = [band.modes]
+        for stretch in self._stretches:
+            groups = [
+                modes[alike]
+                for modes in groups
+                for alike in _grouped(_labels(np.sqrt(self._squares[modes] @ stretch), _SAME_MODEL))
+            ]
+        for modes in groups:
             yield from (np.sort(modes[part]) for part in _grouped(_labels(self.blur[modes].clip(1e-3), _SAME_MODEL)))
 
     def tuned(self, records: Array, present: Flags, frames: Array) -> list[Band]:

@@ -113,7 +113,7 @@ class FrameFit:
         self.present: Flags = np.any([present for _, present in tables], axis=0)
         sharp = sparse.vstack([camera.sharp / sd for camera, sd in self._weighted()], format="csr")
         self._normal = sharp.T @ sharp
-        fastest = max(diffusivity for _, diffusivity in problem.experiment.sizing.diffusivities)
+        fastest = problem.experiment.sizing.diffusivity_range(problem.model.space.mesh.dimension)[1]
         self._depth = max(math.sqrt(fastest * (problem.times[-1] - problem.times[0])), self.surface.element_size)
         #: Σ 1/sd² for each unit of the surface that is seen.
         self.density = float(self._normal.sum() / (self.surface.areas @ self.seen))

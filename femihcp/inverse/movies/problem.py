@@ -155,16 +155,18 @@ class MovieProblem:
         opposite, region = source.boundary != self.boundary, max(under, key=lambda name: len(under[name]), default="")
         wall = _uniform(wall_under(known, self.boundary, region, number(source.depth), self.times, opposite), self.lead)
         experiment = Experiment(wall)
-        slowest = min(diffusivity for _, diffusivity in experiment.sizing.diffusivities)
+        # The finest ripple dies away within a depth that heat, along the face, crosses in the time 1/(α κ²).
+        sizing = experiment.sizing
+        slowest = min(np.linalg.eigvalsh(sizing.tensor(name, 3))[-1] for name, _ in sizing.diffusivities)
         shortest = min(float(np.quantile(np.diff(self.times), 0.1)), 1 / (slowest * finest**2) if finest else np.inf)
         experiment.sizing = replace(experiment.sizing, shortest=float(shortest), heated=tuple(wall.boundaries))
         experiment.work, heated = self.experiment.work, self.boundary if layered else "front"
         model, reading = experiment.elements(wall), experiment.places(experiment.observations[0], wall)
         face = Places(model.space.points[model.space.face(heated).nodes], heated)
         base = np.hstack(model.solve(wall.boundaries, self.times, [reading, face]).temperatures)
-        return PlaneWall(
-            experiment, heated, separable_wall(wall, model, wall.boundaries, heated, reading, self.times), base
-        )
+        only_x = self.station.points.shape[1] == 2
+        separable = separable_wall(wall, model, wall.boundaries, heated, reading, self.times, only_x)
+        return PlaneWall(experiment, heated, separable, base)
 
 
 def map_of(observation: Observation) -> Map:

@@ -17,6 +17,7 @@ from femihcp.inverse.movies.passes import Passes
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, map_of
 from femihcp.inverse.solution import Tuning
 from femihcp.problem import bodies, boundaries
+from femihcp.problem.anisotropy import is_aligned
 from femihcp.problem.arrays import Array, Flags, Indices
 from femihcp.problem.formula import SPACE
 from femihcp.problem.materials import is_constant
@@ -44,6 +45,8 @@ def applies(problem: MovieProblem) -> bool:
     linear = all(boundaries.is_linear(law) and "t" not in variables_of(law.h) for law in laws.values())
     constant = all(map(is_constant, materials_of(nominal).values()))
     if not (nominal.mesh.analytic and whole and uniform and linear and constant) or "sides" in laws:
+        return False
+    if not all(is_aligned(material, body) for material in materials_of(nominal).values()):
         return False
     frames = (np.isnan(lead.values[row]).reshape(lead.layout.shape) for row in np.flatnonzero(lead.incomplete))
     return all(missing.all() or holes_are_small(missing) for missing in frames)
@@ -169,7 +172,7 @@ def separable(problem: MovieProblem, with_temperatures: bool, tuning: CosineTuni
         solution.fitted[problem.lead.path] = temperatures[0][problem.rows(problem.lead)]
     balance = plate_balance(modes.wall, problem.times, np.array(passes.notes["mean"][baseline:]))
     solution.power, solution.elsewhere, solution.stored = (math.prod(modes.sizes) * part for part in balance)
-    finest = max(modes.wavenumbers[band.modes].max() for band in bands if band.live)
+    finest = max(modes.plain_wavenumbers[band.modes].max() for band in bands if band.live)
     solution.details["regularisation"] = {
         "rule": "marginal likelihood in each band of wavenumber",
         "order": bands[0].prior.order,

@@ -188,7 +188,8 @@ def _side_biot(known: Problem, times: Array, temperatures: Array) -> float | Non
         return None
     depths = np.linspace(0, min(bodies.total_thickness(body), 10 * number(body.diameter)), 21)[:, None]
     variables = {**variables_at(body, depths), "t": times[:, None], "T": temperatures[:, None]}
-    lowest = min(np.min(conductivity_at(material, temperatures)) for material in materials_of(known).values())
+    materials = materials_of(known).values()
+    lowest = min(np.min(conductivity_at(material, temperatures, axis)) for material in materials for axis in np.eye(3))
     return float(np.max(boundaries.conductance(side, variables)) * number(body.diameter) / 2 / lowest)
 
 

@@ -113,7 +113,8 @@ class ExtendedModel:
         self._outputs = reader_of(problem)
         self._time_constants = np.array(problem.time_constants)
         self._constant = shapes.T @ (space.mass @ shapes), shapes.T @ (space.stiffness @ shapes)
-        self._regions = [(part, (part.mass @ shapes).T, (part.stiffness @ shapes).T) for part in space.varying]
+        self._capacities = [((part.mass @ shapes).T, part.capacity) for part in space.varying]
+        self._conductors = [((matrix @ shapes).T, law) for part in space.varying for matrix, law in part.conductors]
         self._parts = [(part, part.patch.values @ shapes) for part in loads.parts]
         zero = np.zeros(space.size)
         self._state = State(model.start, space.initial, space.energy(space.initial), zero, zero, zero)
@@ -156,12 +157,12 @@ class ExtendedModel:
         return found
 
     def _mass(self, temperature: Array) -> Array:
-        varying = ((mass * part.capacity(temperature)) @ self._shapes for part, mass, _ in self._regions)
+        varying = ((mass * capacity(temperature)) @ self._shapes for mass, capacity in self._capacities)
         return sum(varying, self._constant[0])
 
     def _stiffness_and_gains(self, temperature: Array, time: float) -> tuple[Array, Array]:
         """(modes, modes) and (modes, inputs)."""
-        varying = ((matrix * part.conductivity(temperature)) @ self._shapes for part, _, matrix in self._regions)
+        varying = ((matrix * conductivity(temperature)) @ self._shapes for matrix, conductivity in self._conductors)
         stiffness = sum(varying, self._constant[1])
         gains = np.zeros((len(stiffness), len(self._inputs)))
         for part, at_points in self._parts:

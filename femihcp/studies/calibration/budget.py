@@ -49,7 +49,7 @@ def doubtful_inputs(problem: Problem, settings: Calibration) -> dict[str, tuple[
     inner = range(1, len(body.layers) - 1) if isinstance(body, bodies.Layered) else ()
     glue = ("body.glue_thickness", *(f"body.layers.{index}.thickness" for index in inner))
     for path, kind, quantity in walk(problem):
-        key = path.rpartition(".")[2]
+        key = path.rstrip(".0123456789").rpartition(".")[2]
         if not path.startswith(("body.", "materials.", "sensors.", "boundaries.")) or variables_of(quantity):
             continue
         share = settings.glue_error if path in glue or key == "contact_resistance" else 0.0
