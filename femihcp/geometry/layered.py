@@ -24,7 +24,7 @@ def layered_mesh(body: bodies.Layered, sizing: Sizing, reach: float = 0.0) -> Me
     sizes = [number(size) for size in body.size] if isinstance(body, bodies.Block) else []
     lateral = sizing.surface_size(len(sizes) + 1, math.prod(sizes), bool(sizing.detailed)) if sizes else math.inf
     require_nodes(math.prod(2 * size / lateral for size in sizes) * 3, len(sizes) + 1)
-    lines = [_across(size, lateral, sizing, body) for size in sizes]
+    lines = [_across(size, lateral, sizing.with_layering(1.0), body) for size in sizes]
     layers = depth_nodes(body, sizing, lateral, reach)
 
     depths, slabs, regions, contacts = list(layers[0][:1]), list[int](), list[int](), {}
@@ -98,7 +98,7 @@ def _across(length: float, size: float, sizing: Sizing, body: bodies.Layered) ->
 def depth_nodes(body: bodies.Layered, sizing: Sizing, lateral: float = math.inf, reach: float = 0.0) -> list[Array]:
     """The depths of each layer's nodes, graded from every plane at which heat enters."""
     dimension = len(getattr(body, "size", ())) + 1
-    growth = sizing.growth(dimension)
+    growth = sizing.layer_growth(dimension)
     roots = np.sqrt([diffusivity for _, diffusivity in sizing.diffusivities])
     widths = np.array([number(layer.thickness) for layer in body.layers])
     if math.isinf(widths[-1]):
@@ -119,11 +119,14 @@ def depth_nodes(body: bodies.Layered, sizing: Sizing, lateral: float = math.inf,
     def size_at(plane: int, layer: int) -> float:
         delay, distance = (min(abs(along[plane] - along[entry]) for entry in entries) for along in (delays, planes))
         in_time = sizing.first_layer(dimension, roots[layer] ** 2) + growth * delay * roots[layer]
-        return min(in_time, 0.7 * lateral * flattening[layer] + growth * distance)
+        return min(in_time, 0.7 * lateral * flattening[layer] / sizing.layering + growth * distance)
 
     varied = variables_of(body.initial_temperature) or any(variables_of(layer.source) - {"t"} for layer in body.layers)
-    least = _LEAST_PER_LAYER[dimension] * (6 if varied else 1) * sizing.resolution.refinement
+    least = _LEAST_PER_LAYER[dimension] * (6 if varied else 1) * sizing.resolution.refinement * sizing.layering
+    # A wall has no elements along its surface, so there `size` limits those through it.
+    largest = (sizing.resolution.size or math.inf) / sizing.resolution.refinement if dimension == 1 else math.inf
     return [
-        planes[index] + _graded(width, size_at(index, index), size_at(index + 1, index), growth, width / least)
+        planes[index]
+        + _graded(width, size_at(index, index), size_at(index + 1, index), growth, min(width / least, largest))
         for index, width in enumerate(widths)
     ]

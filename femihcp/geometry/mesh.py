@@ -55,12 +55,13 @@ def elevate(
         edges = np.searchsorted(keys, _edge_keys(corners, len(points)))
         return np.hstack([np.searchsorted(used, corners), len(used) + edges])
 
+    nodes = np.vstack([points[used], middle])
     return Mesh(
-        np.vstack([points[used], middle]),
+        nodes,
         quadratic(cells),
         cell_regions,
         regions,
-        {name: quadratic(_outward(points, cells, facets, name)) for name, facets in boundaries.items()},
+        {name: _outward(nodes, cells, facets, quadratic, name) for name, facets in boundaries.items()},
         {layer: (quadratic(front), quadratic(back)) for layer, (front, back) in (joints or {}).items()},
     )
 
@@ -93,18 +94,22 @@ def owners(cells: Indices, facets: Indices) -> Indices:
     return owner[labels[len(faces) :]]
 
 
-def _outward(points: Array, cells: Indices, facets: Indices, name: str) -> Indices:
-    if points.shape[1] == 1:
-        return facets
+def _outward(
+    nodes: Array, cells: Indices, facets: Indices, quadratic: Callable[[Indices], Indices], name: str
+) -> Indices:
+    """Quadratic facets, by the curved cell behind each: a thin one may lie wholly on the other side of its chord."""
+    dimension = nodes.shape[1]
+    if dimension == 1:
+        return quadratic(facets)
     behind = owners(cells, facets)
     if (behind < 0).any():
         raise refuse(
             f'the faces of "{name}" are not faces of the cells', "Export a conforming mesh with all its cells."
         )
-    corners = points[facets]
-    normals = simplices.normal_of((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))
-    inward = np.einsum("fx,fx->f", normals, points[cells[behind]].mean(axis=1) - corners[:, 0]) > 0
-    return np.where(inward[:, None], facets[:, ::-1], facets)
+    apexes = cells[behind].sum(axis=1) - facets.sum(axis=1)
+    centre = np.full((1, dimension), 1 / (dimension + 1))
+    frames = simplices.tangents(nodes[quadratic(np.column_stack([apexes, facets]))], centre)[:, 0]
+    return quadratic(np.where(np.linalg.det(frames)[:, None] < 0, facets[:, ::-1], facets))
 
 
 def from_quadratic(

@@ -1,7 +1,7 @@
 """How fine a mesh must be, from the heating depth and the spacing of the data."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -23,7 +23,8 @@ class Sizing:
 
     `shortest` and `longest` are the time scales to resolve. `diffusivities` are by region: through a
     layer, or else the least in any direction. An anisotropic region also has its whole tensor (3, 3) in `tensors`,
-    with the body's own coordinates first.
+    with the body's own coordinates first. `layering` refines the mesh through its depth alone, and keeps the nodes of
+    the heated boundaries.
     """
 
     heated: tuple[str, ...]
@@ -34,6 +35,10 @@ class Sizing:
     diffusivities: tuple[tuple[str, float], ...]
     resolution: Resolution = field(default_factory=Resolution)
     tensors: tuple[tuple[str, tuple[tuple[float, ...], ...]], ...] = ()
+    layering: float = 1.0
+
+    def with_layering(self, layering: float) -> "Sizing":
+        return replace(self, layering=layering)
 
     def tensor(self, region: str, dimension: int) -> Array:
         """A region's diffusivity (dimension, dimension)."""
@@ -53,9 +58,12 @@ class Sizing:
     def growth(self, dimension: int) -> float:
         return _GROWTH[dimension] / self.resolution.refinement
 
+    def layer_growth(self, dimension: int) -> float:
+        return self.growth(dimension) / self.layering
+
     def first_layer(self, dimension: int, diffusivity: float) -> float:
         automatic = _FIRST_LAYER[dimension] * math.sqrt(diffusivity * self.shortest)
-        return (self.resolution.first_layer or automatic) / self.resolution.refinement
+        return (self.resolution.first_layer or automatic) / (self.resolution.refinement * self.layering)
 
     def surface_size(self, dimension: int, measure: float, detailed: bool) -> float:
         """The element size on a boundary of this length or area."""

@@ -1,0 +1,185 @@
+"""Where a mesh needs thin layers or smaller cells to carry the heating, and how thin."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from femihcp.geometry import simplices
+from femihcp.geometry.cutting import LAST_CUT, Ladder, cut_layers
+from femihcp.geometry.mesh import Mesh, heights_under, owners
+from femihcp.geometry.rays import Rays
+from femihcp.geometry.sizing import Sizing
+from femihcp.geometry.splitting import edges_of, split_at_centres
+from femihcp.problem.arrays import Array, Indices
+from femihcp.problem.limits import require_nodes
+
+#: Layers reach so many heating depths √(αt), where the rise is under 0.2% of the surface's.
+_DEPTHS = 4.0
+#: Each layer is thicker than the last by this many times the mesh's growth.
+_STEEPER = 1.7
+#: No layers are cut for less than this share of the heated area.
+_LEAST_SHARE = 0.01
+#: Heat crosses a joint smoothly, and little of it enters the slower side. So layers there start and grow this much
+#: coarser.
+_AT_JOINTS = 2.0
+#: A strip of the heated face along a joint is at least this share of an element wide, as maps have values on it.
+_NARROWEST_STRIP = 0.04
+#: A mesher that is asked for a size makes edges up to this many times as long.
+_LONGEST_EDGE = 1.4
+
+
+def with_layers(mesh: Mesh, sizing: Sizing) -> Mesh:
+    """With layers under the heated boundaries, and beside the joints between unlike regions that the heat reaches."""
+    if not len(_facets(mesh, sizing.heated)):
+        return mesh
+    if len(mesh.regions) > 1:
+        # These layers cross the heated face, whose nodes must not depend on `layering`.
+        mesh = _with_layers_at_joints(mesh, sizing.with_layering(1.0))
+    facets = _facets(mesh, sizing.heated)
+    corners = simplices.vertices_of(facets)
+    firsts = _first_layers(mesh, sizing, np.sqrt(diffusivities_behind(mesh, facets, sizing)))
+    coarse = LAST_CUT * heights_under(mesh, facets) > firsts
+    if np.average(coarse, weights=simplices.measures(mesh.points, corners)) < _LEAST_SHARE and sizing.layering <= 1:
+        return mesh
+    return cut_layers(mesh, corners, partial(_ladder_under_face, sizing))
+
+
+def diffusivities_behind(mesh: Mesh, facets: Indices, sizing: Sizing) -> Array:
+    """The diffusivity of the cell behind each facet, along the facet's normal."""
+    corners = simplices.vertices_of(facets)
+    edges = (mesh.points[corners[:, 1:]] - mesh.points[corners[:, :1]]).transpose(0, 2, 1)
+    normals = simplices.unit(simplices.normal_of(edges)) if mesh.dimension > 1 else np.ones((len(corners), 1))
+    return _diffusivities(mesh, sizing, mesh.cell_regions[owners(simplices.vertices_of(mesh.cells), corners)], normals)
+
+
+def _diffusivities(mesh: Mesh, sizing: Sizing, regions: Indices, directions: Array) -> Array:
+    found = np.empty(len(regions))
+    for region in np.unique(regions):
+        found[regions == region] = sizing.diffusivity_along(mesh.regions[region], directions[regions == region])
+    return found
+
+
+def _facets(mesh: Mesh, names: Iterable[str]) -> Indices:
+    """A name that the mesh lacks is refused later, with the names that it has."""
+    none = np.zeros((0, mesh.cells.shape[1] - mesh.dimension - 1), dtype=int)
+    return np.vstack([none, *(mesh.boundaries.get(name, none) for name in dict.fromkeys(names))])
+
+
+def _first_layers(mesh: Mesh, sizing: Sizing, roots: Array) -> Array:
+    """For these values of √α."""
+    unit = sizing.first_layer(mesh.dimension, 1.0)
+    return np.full(roots.shape, unit) if sizing.resolution.first_layer else unit * roots
+
+
+def _roots_round(rays: Rays, sizing: Sizing) -> tuple[Array, Array]:
+    """For each ray, the least and the greatest √α across the face of the regions that it touches."""
+    members, regions = rays.regions.T
+    roots = np.sqrt(_diffusivities(rays.mesh, sizing, regions, rays.normals[members]))
+    least, greatest = np.full(len(rays.feet), np.inf), np.zeros(len(rays.feet))
+    np.minimum.at(least, members, roots)
+    np.maximum.at(greatest, members, roots)
+    return least, greatest
+
+
+def _ladder_under_face(sizing: Sizing, rays: Rays) -> Ladder:
+    slowest, fastest = _roots_round(rays, sizing)
+    first = _first_layers(rays.mesh, sizing, slowest)
+    if sizing.layering > 1:
+        # Finer layers are asked for to measure an error, so they must differ even where the cells were thin enough.
+        first = np.minimum(first, rays.heights / 2)
+    ratio = 1 + _STEEPER * sizing.layer_growth(rays.mesh.dimension)
+    return Ladder(first, _DEPTHS * fastest * math.sqrt(sizing.longest), ratio)
+
+
+def _with_layers_at_joints(mesh: Mesh, sizing: Sizing) -> Mesh:
+    """A poor conductor follows a good one only within its own heating depth of their joint.
+
+    Without layers there, that pull would spread over a whole element.
+    """
+    by_region = dict(sizing.diffusivities)
+    roots = np.sqrt([by_region[region] for region in mesh.regions])
+    joints, sides = _joints(mesh, roots)
+    if not len(joints):
+        return mesh
+    heated = _facets(mesh, sizing.heated)
+    distances = _distances(mesh, heated)
+    fastest = math.sqrt(sizing.diffusivity_range(mesh.dimension)[1])
+    growth = sizing.growth(mesh.dimension)
+
+    def first_at(distance: Array, root: Array) -> Array:
+        """Heat that has come some way, even through the best conductor, arrives more slowly."""
+        return _AT_JOINTS * (_first_layers(mesh, sizing, root) + growth * distance * root / fastest)
+
+    def ladder(rays: Rays) -> Ladder:
+        root = _roots_round(rays, sizing)[0]
+        first = first_at(distances(rays.mesh.points[rays.feet]), root)
+        strips = np.isin(rays.feet, simplices.vertices_of(heated)) * _NARROWEST_STRIP * rays.heights
+        deepest = _DEPTHS / _AT_JOINTS * root * math.sqrt(sizing.longest)
+        return Ladder(np.maximum(first, strips), deepest, 1 + _AT_JOINTS * _STEEPER * growth)
+
+    nearest = distances(mesh.points[joints.ravel()]).reshape(joints.shape).min(axis=1)
+    volumes = simplices.measures(mesh.points, simplices.vertices_of(mesh.cells)[sides.ravel()]).reshape(sides.shape)
+    heights = mesh.dimension * volumes / simplices.measures(mesh.points, joints)[:, None]
+    coarse = (LAST_CUT * heights > first_at(nearest[:, None], roots[mesh.cell_regions[sides]])).any(axis=1)
+    wanted = coarse & (nearest < _DEPTHS * fastest * math.sqrt(sizing.longest))
+    return cut_layers(mesh, joints[wanted], ladder) if wanted.any() else mesh
+
+
+def _joints(mesh: Mesh, roots: Array) -> tuple[Indices, Indices]:
+    """The vertices of the faces between regions of different diffusivity, and the two cells (faces, 2) at each."""
+    cells = simplices.vertices_of(mesh.cells)
+    of_cells = roots[mesh.cell_regions]
+    some = np.zeros(len(mesh.points))
+    some[cells] = of_cells[:, None]
+    mixed = np.isin(np.arange(len(some)), cells[some[cells] != of_cells[:, None]])
+    near = np.flatnonzero(mixed[cells].sum(axis=1) >= mesh.dimension)
+    faces, behind = simplices.faces_of(cells[near]), np.tile(near, cells.shape[1])
+    labels = simplices.row_labels(faces)
+    order = np.argsort(labels, kind="stable")
+    pairs = np.column_stack([order[:-1], order[1:]])[np.diff(labels[order]) == 0]
+    pairs = pairs[of_cells[behind[pairs[:, 0]]] != of_cells[behind[pairs[:, 1]]]]
+    return faces[pairs[:, 0]], behind[pairs]
+
+
+def _distances(mesh: Mesh, facets: Indices) -> Callable[[Array], Array]:
+    """How far points are from some facets at the least: from the nearest node, less half the gap between nodes."""
+    ends, middles = edges_of(facets)
+    gaps = np.zeros(len(mesh.points))
+    lengths = np.linalg.norm(mesh.points[ends[:, 0]] - mesh.points[ends[:, 1]], axis=1)
+    np.maximum.at(gaps, np.column_stack([ends, middles]), lengths[:, None] / 2)
+    nodes = np.unique(facets)
+    tree = KDTree(mesh.points[nodes])
+
+    def distances(points: Array) -> Array:
+        found, nearest = tree.query(points)
+        return np.asarray(np.maximum(found - gaps[nodes[nearest]] / 2, 0))
+
+    return distances
+
+
+def with_size(mesh: Mesh, sizing: Sizing) -> Mesh:
+    """With edges halved, the longest first, until those on the boundaries in use have the size that `[mesh]` asks for.
+
+    This is for a mesh that has no geometry to be meshed again. Cells may grow with their distance from there.
+    """
+    names = sizing.heated + sizing.detailed
+    if sizing.resolution.size is None or not len(_facets(mesh, names)):
+        return mesh
+    size = sizing.resolution.size / sizing.resolution.refinement
+    while True:
+        facets = _facets(mesh, names)
+        measure = simplices.measures(mesh.points, simplices.vertices_of(facets)).sum()
+        # Graded away from the surface, the whole mesh has several times as many nodes as lie on it.
+        require_nodes(4 * measure * (2 / size) ** (mesh.dimension - 1), mesh.dimension)
+        ends, middles = edges_of(mesh.cells)
+        lengths = np.linalg.norm(mesh.points[ends[:, 0]] - mesh.points[ends[:, 1]], axis=1)
+        allowed = size + sizing.growth(mesh.dimension) * _distances(mesh, facets)(mesh.points[middles])
+        long = np.flatnonzero(lengths > _LONGEST_EDGE * allowed)
+        if not long.size:
+            return mesh
+        # Short edges wait for a later round, so that cells keep their shape.
+        long = long[lengths[long] > lengths[long].max() / _LONGEST_EDGE]
+        mesh = split_at_centres(mesh, ends[long[np.argsort(-lengths[long], kind="stable")]])
