@@ -14,8 +14,8 @@ _MODULES = {
     "api.sensors": "CalibrationResult calibrate design transfer_function",
     "files.case": "load_case",
     "files.gauge": "load_gauge",
-    "problem.bodies": "Block BluntedCone Calorimeter Cylinder Layer MeshBody Plate RibbonThermocouple Rod "
-    "SlippingCylinder Sphere ThickCylinder",
+    "problem.bodies": "Block BluntedCone CadBody Calorimeter Contact Cylinder Group Layer MeshBody Plate "
+    "RibbonThermocouple Rod SlippingCylinder Sphere ThickCylinder",
     "problem.boundaries": "Boundary",
     "problem.camera": "Camera",
     "problem.errors": "ComputationError InputError",

@@ -27,6 +27,8 @@ from femihcp.problem.materials import Material, capacity_at, is_constant
 from femihcp.problem.quantities import Quantity, evaluate, number
 
 #: A mesh's unit matrices, by region and projector.
+#: The least resistance of a joint, in m² K/W: that of 40 nm of copper. A fit that reaches zero then keeps its mesh.
+_PERFECT_CONTACT = 1e-10
 _assembled: WeakKeyDictionary[Mesh, dict[tuple[int, bytes], tuple[Sparse, Sparse]]] = WeakKeyDictionary()
 
 
@@ -75,6 +77,9 @@ class Discretisation:
             self._add_resistance(self._facets[name], mesh.boundaries[name], resistance)
         if isinstance(body, bodies.Layered):
             self._add_layers(body)
+        else:
+            for index, contact in enumerate(body.contacts):
+                self._add_resistance(*mesh.joints[index], max(number(contact.resistance), _PERFECT_CONTACT))
 
     def _patch(self, cells: Indices) -> Patch:
         return patch(self.points, cells, self.weight)

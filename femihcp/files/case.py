@@ -14,7 +14,7 @@ from femihcp.files.materials import MATERIAL_READERS
 from femihcp.files.quantities import quantity_schema, read_noise, read_quantity, read_setting
 from femihcp.files.schema import Read, Schema
 from femihcp.files.sensors import SensorEntry, sensor_of
-from femihcp.problem.bodies import Block, Body, MeshBody
+from femihcp.problem.bodies import Block, Body, Group, MeshBody
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse, suggest
 from femihcp.problem.kinds import Kind, Time
@@ -55,18 +55,26 @@ class Heading:
 def _mesh_file(raw: Any, context: Context) -> Path:
     path = context.path(raw, "")
     if not path.is_file():
-        raise refuse("there is no such file", "Name one mesh file.")
+        raise refuse("there is no such file", "Name one file.")
     context.record(path)
     return path.resolve()
 
 
+def _read_points(raw: Any, context: Context) -> tuple[Any, ...]:
+    """One point alone may have one pair of brackets. The body's rules check the rest."""
+    points = raw if isinstance(raw, list) and all(isinstance(point, list) for point in raw) else [raw]
+    return tuple(tuple(point) if isinstance(point, list) else point for point in points)
+
+
 def _readers(owner: type, name: str, base: Any, kind: Kind | None) -> Read | None:
-    if owner is MeshBody and name == "file":
+    if issubclass(owner, MeshBody) and name == "file":
         return Read(_mesh_file, {"type": "string"})
-    if owner is MeshBody and name == "length_unit":
+    if issubclass(owner, MeshBody) and name == "length_unit":
         return Read(lambda raw, context: context.convert(raw, METRES)[0], {"type": "string"})
     if owner is Material and name in MATERIAL_READERS:
         return MATERIAL_READERS[name]
+    if owner is Group and name in ("solids", "faces"):
+        return Read(_read_points, {"type": "array", "items": {"type": ["array", "number"]}})
     if base is Noise:
         return Read(read_noise, {"type": ["string", "object"]})
     if kind is None:

@@ -72,7 +72,9 @@ class Schema:
             return Annotated[list[item], listed, AfterValidator(tuple)]  # type: ignore[valid-type]
         if isinstance(base, type) and is_dataclass(base):
             return Annotated[self.model(base), AfterValidator(lambda found: _built(base, found))]
-        return dict[str, str] if get_origin(base) is Mapping else base
+        if get_origin(base) is Mapping:
+            return dict[str, self._annotation(owner, name, get_args(base)[1])]  # type: ignore[misc]
+        return base
 
     def read(self, owner: type[Target], raw: Any, context: Context, path: str = "") -> Target:
         """An instance of the dataclass, or an error with every fault in the table."""
@@ -101,7 +103,7 @@ def _built(owner: type[Target], found: BaseModel) -> Target:
 
 def _keys_at(owner: Any, location: tuple[Any, ...]) -> list[str]:
     for step in location:
-        hint = get_type_hints(owner)[step] if isinstance(step, str) else get_args(owner)[0]
+        hint = get_type_hints(owner)[step] if is_dataclass(owner) else get_args(owner)[get_origin(owner) is Mapping]
         owner = _required(hint)
     return [field.name for field in fields(owner)]
 

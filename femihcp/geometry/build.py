@@ -3,13 +3,13 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable
-from pathlib import Path
 
+from femihcp.geometry.contacts import with_contacts
 from femihcp.geometry.drawn import drawn_mesh
-from femihcp.geometry.imported import imported_mesh
 from femihcp.geometry.layered import layered_mesh
 from femihcp.geometry.layering import diffusivities_behind, with_layers, with_size
 from femihcp.geometry.mesh import Mesh
+from femihcp.geometry.own import identity, own_mesh
 from femihcp.geometry.refinement import refine
 from femihcp.geometry.sizing import Sizing
 from femihcp.problem import bodies
@@ -29,12 +29,14 @@ def build_mesh(body: Body, sizing: Sizing, reach: float = 0.0) -> Mesh:
     if isinstance(body, bodies.Layered):
         return _kept(_finished, _identity(body, sizing, reach), lambda: layered_mesh(body, sizing, reach))
     key = _identity(body, sizing.with_layering(1.0), reach)
+    pairs = tuple(tuple(contact.between) for contact in body.contacts)
 
     def finished() -> Mesh:
         mesh = _kept(_plain, key, lambda: _plain_mesh(body, sizing))
-        return with_layers(with_size(mesh, sizing) if body.shape == "mesh" else mesh, sizing)
+        layered = with_layers(with_size(mesh, sizing) if body.shape == "mesh" else mesh, sizing)
+        return with_contacts(layered, pairs)
 
-    return _kept(_finished, (key, sizing), finished)
+    return _kept(_finished, (key, sizing, pairs), finished)
 
 
 def _kept(recent: OrderedDict[object, Mesh], key: object, make: Callable[[], Mesh]) -> Mesh:
@@ -50,7 +52,9 @@ def _plain_mesh(body: bodies.Drawn | bodies.MeshBody, sizing: Sizing) -> Mesh:
     """Without layers."""
     if not isinstance(body, bodies.MeshBody):
         return drawn_mesh(body, sizing)
-    mesh = imported_mesh(body)
+    mesh = own_mesh(body, sizing)
+    if isinstance(body, bodies.CadBody):
+        return mesh
     require_nodes(len(mesh.points) * 2.0 ** min(mesh.dimension * _halvings(sizing), 99), mesh.dimension)
     for _ in range(_halvings(sizing)):
         mesh = refine(mesh)
@@ -63,9 +67,7 @@ def _halvings(sizing: Sizing) -> int:
 
 def _identity(body: Body, sizing: Sizing, reach: float) -> object:
     if isinstance(body, bodies.MeshBody):
-        path = Path(body.file)
-        changed = path.stat().st_mtime_ns if path.is_file() else None
-        return path.resolve(), changed, body.length_unit, tuple(body.regions), body.axisymmetric, _halvings(sizing)
+        return identity(body), sizing if isinstance(body, bodies.CadBody) else _halvings(sizing)
     if isinstance(body, bodies.Layered):
         return body.shape, tuple((path, value) for path, _, value in walk(body)), sizing, reach
     dimensions = tuple((path, number(value)) for path, kind, value in walk(body) if kind.unit in ("m", "rad"))

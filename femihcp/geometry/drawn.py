@@ -26,15 +26,19 @@ _DRAWN_LENGTH = 100.0
 _PER_CIRCLE = {2: 48, 3: 14}
 
 
+def gmsh_missing(reason: str) -> ComputationError:
+    return ComputationError(
+        f"Gmsh cannot be loaded ({reason}). On Debian or Ubuntu, run: sudo apt-get install libglu1-mesa libgl1 "
+        "libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1. Walls, blocks and imported meshes do not need it."
+    )
+
+
 @contextmanager
 def _session() -> Iterator[Any]:
     try:
         import gmsh
     except (ImportError, OSError) as error:
-        raise ComputationError(
-            f"Gmsh cannot be loaded ({error}). On Debian or Ubuntu, run: sudo apt-get install libglu1-mesa libgl1 "
-            "libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1. Walls, blocks and imported meshes do not need it."
-        ) from error
+        raise gmsh_missing(str(error)) from error
     with _LOCK:
         if gmsh.isInitialized():
             raise ComputationError("Gmsh is in use by this program. Call gmsh.finalize() before femihcp meshes a body.")

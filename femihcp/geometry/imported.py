@@ -8,24 +8,16 @@ from typing import Any
 import numpy as np
 
 from femihcp.geometry import simplices
+from femihcp.geometry.cells import Cells
 from femihcp.geometry.expansion import require_small_mesh_file
-from femihcp.geometry.mesh import Mesh, elevate, from_quadratic, tangled_cells
+from femihcp.geometry.touching import twins_together
 from femihcp.problem.arrays import Array, Indices
-from femihcp.problem.bodies import MeshBody
-from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse, suggest
+from femihcp.problem.errors import refuse
 
 _FIRST_ORDER = {"line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid"}
 _SECOND_ORDER = {"line3", "triangle6", "tetra10"}
 #: For each group, the cells that it takes from each of the file's blocks.
 Groups = dict[str, list[Indices]]
-
-
-def imported_mesh(body: MeshBody) -> Mesh:
-    try:
-        return _convert(_read(Path(body.file)), body)
-    except InputError as error:
-        named = (Fault(f.rule, f.remedy, f.key or "file", f.value if f.key else str(body.file)) for f in error.faults)
-        raise InputError(*(fault.under("body") for fault in named)) from None
 
 
 def _read(path: Path) -> Any:
@@ -69,25 +61,17 @@ def _groups(raw: Any, dimension: int) -> Groups:
     return {name: members for name, members in found.items() if sum(map(len, members))}
 
 
-def _simplices(raw: Any, members: list[Indices]) -> list[Indices]:
-    blocks = [(block.type, block.data[chosen]) for block, chosen in zip(raw.cells, members, strict=True) if len(chosen)]
-    return [simplices.split(kind, cells.astype(int))[0] for kind, cells in blocks]
-
-
-def _points(raw: Any, dimension: int, body: MeshBody) -> Array:
-    points = np.asarray(raw.points, dtype=float) * body.length_unit
+def _points(raw: Any, dimension: int) -> Array:
+    points = np.asarray(raw.points, dtype=float)
     if not np.isfinite(points).all():
         raise refuse("a node's position is not a number", "Export the mesh again.")
-    small = 1e-9 * np.ptp(points, axis=0).max()
-    if np.ptp(points[:, dimension:], axis=0).max(initial=0) > small:
+    if np.ptp(points[:, dimension:], axis=0).max(initial=0) > 1e-9 * np.ptp(points, axis=0).max():
         raise refuse("has no volume cells, and does not lie in the x-y plane", "Export the volume mesh too.")
-    if body.axisymmetric and (dimension != 2 or points[:, 0].min() < -small):
-        rule = "needs a 2D mesh with the radius as x, zero or positive, and the axis as y"
-        raise refuse(rule, "Mesh one half of the section.", key="axisymmetric", value=True)
     return points[:, :dimension]
 
 
-def _convert(raw: Any, body: MeshBody) -> Mesh:
+def read_cells(path: Path) -> Cells:
+    raw = _read(path)
     dimension = max((block.dim for block in raw.cells), default=0)
     if dimension < 2:
         raise refuse("holds no 2D or 3D cells", 'Put the body in a physical group, or use shape = "plate" for 1D.')
@@ -95,27 +79,19 @@ def _convert(raw: Any, body: MeshBody) -> Mesh:
     if not (kinds <= _FIRST_ORDER or kinds <= _SECOND_ORDER):
         rule = f"has cells of type {', '.join(sorted(kinds))}"
         raise refuse(rule, "Export first-order cells of any shape, or second-order triangles or tetrahedra alone.")
-    everything: list[Indices] = [np.arange(len(block.data) if block.dim == dimension else 0) for block in raw.cells]
-    groups = _groups(raw, dimension) or {"body": everything}
-    raise_if_any(
-        Fault("the mesh has no such group of cells", suggest(name, groups), f"regions.{name}")
-        for name in body.regions
-        if name not in groups
-    )
-    parts = [np.vstack(_simplices(raw, groups[name])) for name in body.regions]
-    _check_covered(parts, np.vstack(_simplices(raw, everything)), groups)
-    faces = {name: np.vstack(_simplices(raw, members)) for name, members in _groups(raw, dimension - 1).items()}
-    labels = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    build = elevate if kinds <= _FIRST_ORDER else from_quadratic
-    mesh = build(_points(raw, dimension, body), np.vstack(parts), labels, tuple(body.regions), faces)
-    if count := tangled_cells(mesh):
-        raise refuse(f"{count} cells are flat or fold over", "Refine or optimise the mesh.")
-    return mesh
+    points = _points(raw, dimension)
+    numbers = twins_together(points)
 
+    def split(members: list[Indices]) -> Indices:
+        blocks = zip(raw.cells, members, strict=True)
+        return np.vstack([simplices.split(item.type, numbers[item.data[own]])[0] for item, own in blocks if len(own)])
 
-def _check_covered(parts: list[Indices], cells: Indices, groups: Groups) -> None:
-    labels = simplices.row_labels(np.vstack([cells, *parts]))
-    uses = np.bincount(labels[len(cells) :], minlength=labels.max() + 1)
-    if (uses != 1).any():
-        rule = f"{(uses == 0).sum()} cells have no material and {(uses > 1).sum()} have more than one"
-        raise refuse(rule, f"Cover each cell once, from the groups {', '.join(groups)}.", key="regions")
+    listed = split([np.arange(len(block.data) if block.dim == dimension else 0) for block in raw.cells])
+    groups = {name: split(members) for name, members in _groups(raw, dimension).items()}
+    # A file may list a cell once for each group that it is in.
+    labels = simplices.row_labels(np.vstack([listed, *groups.values()])[:, : dimension + 1])
+    kept = np.sort(np.unique(labels[: len(listed)], return_index=True)[1])
+    places = np.argsort(labels[kept])[labels[len(listed) :]]
+    solids = dict(zip(groups, np.split(places, np.cumsum([len(cells) for cells in groups.values()])), strict=False))
+    faces = {name: split(members) for name, members in _groups(raw, dimension - 1).items()}
+    return Cells(points[np.argsort(numbers)], listed[kept], solids, faces)

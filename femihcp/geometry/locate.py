@@ -62,6 +62,19 @@ def locate(nodes: Array, cells: Indices, points: Array) -> Located:
     return Located(index, local, distance)
 
 
+def nearest_places(nodes: Array, cells: Indices, point: Array, slack: float = 0.0) -> Located:
+    """The nearest place to one point on each simplex that may be within twice the least distance, and `slack` more.
+
+    Unlike `locate` it cannot miss a long, thin simplex, but it looks at them all.
+    """
+    around = nodes[cells]
+    low, high = around.min(axis=1), around.max(axis=1)
+    # A curved simplex bulges a little beyond its nodes.
+    least = np.linalg.norm(point - point.clip(low, high), axis=1) - 0.1 * np.linalg.norm(high - low, axis=1)
+    index = np.flatnonzero(least <= 2 * np.linalg.norm(around - point, axis=2).min() + slack)
+    return Located(index, *_closest(around[index], np.tile(point, (len(index), 1))))
+
+
 def _closest(nodes: Array, points: Array) -> tuple[Array, Array]:
     """Gauss-Newton from the centre of each simplex (pairs, nodes, space), kept inside it."""
     dimension = {1: 0, 3: 1, 6: 2, 10: 3}[nodes.shape[1]]

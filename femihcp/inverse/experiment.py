@@ -22,6 +22,7 @@ from femihcp.instruments.placement import placement_faults
 from femihcp.inverse.planning import plan, stand_ins
 from femihcp.inverse.solution import Reuse
 from femihcp.problem.arrays import Array, Indices
+from femihcp.problem.bodies import with_layer_contacts
 from femihcp.problem.errors import Fault, InputError, raise_if_any
 from femihcp.problem.formula import SPACE
 from femihcp.problem.frames import variables_at
@@ -89,7 +90,8 @@ class Experiment:
         return other
 
     def known(self, values: Values) -> Problem:
-        return substitute(with_fixed_start(self.problem), {**self.stand_ins, **values})
+        known = substitute(with_fixed_start(self.problem), {**self.stand_ins, **values})
+        return replace(known, body=with_layer_contacts(known.body))
 
     @property
     def mesh(self) -> Mesh:

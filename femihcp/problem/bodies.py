@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar, TypeAlias
 
@@ -18,7 +18,7 @@ from femihcp.problem.kinds import (
     Thickness,
     VolumeSource,
 )
-from femihcp.problem.quantities import number
+from femihcp.problem.quantities import Quantity, number
 
 _HOLDER_HALF_ANGLE = math.radians(20)
 
@@ -35,9 +35,30 @@ class Layer:
     source: VolumeSource | None = None
 
 
+@dataclass(frozen=True)
+class Contact:
+    """A resistance, in m² K/W, on all the faces where the two regions named in `between` touch."""
+
+    between: tuple[str, ...]
+    resistance: Resistance
+
+
+@dataclass(frozen=True, kw_only=True)
+class Group:
+    """Names the solids, or the smooth faces, at some points. The points are in the body's `length_unit`.
+
+    With `extend = False` a point names only the face as it was drawn, and none that carries on smoothly from it.
+    """
+
+    solids: tuple[tuple[float, ...], ...] = ()
+    faces: tuple[tuple[float, ...], ...] = ()
+    extend: bool = True
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Shape:
     shape: ClassVar[str]
+    contacts: tuple[Contact, ...] = ()
     initial_temperature: InitialTemperature
 
 
@@ -157,18 +178,29 @@ class RibbonThermocouple(_Shape):
 
 @dataclass(frozen=True, kw_only=True)
 class MeshBody(_Shape):
-    """The user's own mesh. `length_unit` is metres per unit of the file; `regions` maps groups to materials."""
+    """The user's own mesh. `length_unit` is metres per unit of the file; `regions` maps names to materials.
+
+    Names come from the file and from `groups`. What is left is the region "body" and the boundary "outside".
+    """
 
     shape = "mesh"
     file: Path
     length_unit: Factor
     regions: Mapping[str, str]
     axisymmetric: bool = False
+    groups: Mapping[str, Group] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CadBody(MeshBody):
+    """A STEP, BREP or closed STL file, which is meshed for the test. Solids that touch are joined."""
+
+    shape = "cad"
 
 
 Wall: TypeAlias = Plate | Rod | Cylinder | Sphere
 Drawn: TypeAlias = ThickCylinder | BluntedCone | SlippingCylinder | Calorimeter | RibbonThermocouple
-Body: TypeAlias = Wall | Block | Drawn | MeshBody
+Body: TypeAlias = Wall | Block | Drawn | MeshBody | CadBody
 
 
 def total_thickness(body: Layered) -> float:
@@ -200,6 +232,22 @@ def region_materials(body: Body) -> dict[str, str]:
     if isinstance(body, ThickCylinder | BluntedCone):
         return {"body": body.material}
     return dict(body.regions)
+
+
+def resistance_between(body: Body, one: str, other: str) -> Quantity | None:
+    """What `contacts` gives for the joint of two regions."""
+    return next((contact.resistance for contact in body.contacts if set(contact.between) == {one, other}), None)
+
+
+def with_layer_contacts(body: Body) -> Body:
+    """A layered body with each of its `contacts` also on the layer in front, which is where its models look."""
+    if not (isinstance(body, Layered) and body.contacts):
+        return body
+    layers = []
+    for index, layer in enumerate(body.layers):
+        resistance = resistance_between(body, f"layer {index}", f"layer {index + 1}")
+        layers.append(layer if resistance is None else replace(layer, contact_resistance=resistance))
+    return replace(body, layers=tuple(layers))
 
 
 def junction_of(body: Body) -> tuple[float, float] | None:

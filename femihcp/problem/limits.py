@@ -8,6 +8,7 @@ MOST_SAMPLES = 50_000_000
 MOST_NODES = 5_000_000
 LARGEST_CASE_FILE = 5_000_000
 LARGEST_MESH_FILE = 2_000_000_000
+LARGEST_CAD_FILE = 200_000_000
 
 
 def require_memory(needed: float, what: str, remedy: str, key: str) -> None:

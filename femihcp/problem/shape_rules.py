@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from femihcp.problem import bodies
 from femihcp.problem.bodies import Body
 from femihcp.problem.errors import Fault, suggest
+from femihcp.problem.model_rules import contact_faults, model_faults
 from femihcp.problem.quantities import number
 
 
@@ -21,6 +22,9 @@ def naming_faults(body: Body, materials: Iterable[str]) -> Iterator[Fault]:
     else:
         yield from _region_faults(body)
         used = {f"regions.{region}": name for region, name in body.regions.items()}
+    yield from contact_faults(body)
+    if isinstance(body, bodies.MeshBody):
+        yield from model_faults(body)
     for key, name in used.items():
         if name not in names:
             yield Fault("no material has this name", f"Define [materials.{name}]. {suggest(name, names)}", key, name)

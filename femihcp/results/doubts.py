@@ -7,6 +7,7 @@ import numpy as np
 from femihcp.conduction.elements import ElementModel
 from femihcp.geometry.build import diffusivities_under
 from femihcp.geometry.mesh import heights_under
+from femihcp.geometry.own import model_warnings
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.planning import reference_temperature
@@ -33,6 +34,8 @@ def input_warnings(experiment: Experiment) -> Iterator[str]:
     """What can be said before any fit. These name causes, so they lead the warnings and give the likeliest remedy."""
     yield from material_warnings(experiment.nominal, reference_temperature(experiment.nominal))
     yield from experiment.problem.source.warnings
+    if isinstance(experiment.problem.body, bodies.MeshBody):
+        yield from model_warnings(experiment.problem.body)
     for item in experiment.observations:
         yield from reading_warnings(item)
 

@@ -1,0 +1,1 @@
+"""STEP, BREP and STL files: their solids and faces, and their meshes."""

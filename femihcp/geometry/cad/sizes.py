@@ -1,0 +1,124 @@
+"""How large the elements of a CAD body may be, from its heating, its readings and its shape.
+
+The result is a set of points, each with a size. Away from them the size grows at the mesh's usual rate.
+"""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from femihcp.geometry import simplices
+from femihcp.geometry.naming import Names
+from femihcp.geometry.parts import Parts, neighbours
+from femihcp.geometry.sizing import Sizing
+from femihcp.problem.arrays import Array, Indices
+from femihcp.problem.limits import require_nodes
+
+#: The largest element, as a share of the model's size.
+LARGEST = 1 / 8
+#: Elements round a circle, and round one so small that they would be finer than the budget allows.
+PER_CIRCLE, PER_SMALL_CIRCLE = 16, 8
+#: Curvature and thin walls alone may ask for about so many vertices on the whole surface.
+_BUDGET = 2000
+#: A feature that needs elements this many times finer than the budget's is left to Gmsh, without any grading.
+_FINEST = 8
+#: The elements of a flat wall are at most so many times as long as it is thick.
+_ASPECT = 8
+#: Sizes are rounded to powers of this, as Gmsh needs one field for each.
+_STEP = 1.25
+#: The steps of the plastic number's sequence, which fills a square evenly with any number of points.
+_EVEN = np.array([0.7548776662466927, 0.5698402909980532])
+
+
+def size_points(parts: Parts, names: Names, sizing: Sizing) -> list[tuple[float, Array]]:
+    """Pairs of a size and the points (n, 3) where it holds, in metres."""
+    refinement, growth = sizing.resolution.refinement, sizing.growth(3)
+    largest = LARGEST * parts.extent / refinement
+    wanted = np.full(len(parts.facets), np.inf)
+    for name in names.boundaries.keys() & {*sizing.heated, *sizing.detailed}:
+        own = np.isin(parts.patches, names.boundaries[name]) & parts.outer
+        size = sizing.surface_size(3, float(parts.areas[own].sum()), name in sizing.detailed)
+        wanted[own] = np.minimum(wanted[own], size)
+    sizes = np.minimum(np.minimum(wanted, _shape_sizes(parts) / refinement), largest)
+    # Graded away from the surface, the whole mesh has several times as many nodes as lie on it.
+    require_nodes(float((parts.areas / sizes**2)[sizes < largest].sum()) * 4 * 2.5 / growth, 3)
+    require_nodes(parts.volumes.sum() * (2 / largest) ** 3, 3)
+
+    facets, points, _ = _samples(parts, np.where(sizes < largest, sizes / 2, np.inf))
+    return _levels(points, sizes[facets], float(min(wanted.min(), largest)))
+
+
+def _shape_sizes(parts: Parts) -> Array:
+    """The size on each facet that its curvature, and the thickness of its wall, allow."""
+    budget = math.sqrt(parts.areas[parts.outer].sum() / _BUDGET)
+    radii = 1 / np.maximum(_curvatures(parts), 1e-3 / parts.extent)
+    circles = 2 * math.pi * radii
+    round_enough = np.clip(budget, circles / PER_CIRCLE, circles / PER_SMALL_CIRCLE)
+    thickness = _thicknesses(parts)
+    # A chord of this length sinks by an eighth of the thickness, so the two sides of a curved wall stay apart.
+    apart = np.maximum(np.sqrt(thickness * radii), budget / 3)
+    sizes = np.minimum(round_enough, np.minimum(apart, np.maximum(_ASPECT * thickness, budget)))
+    return np.maximum(sizes, budget / _FINEST)
+
+
+def _curvatures(parts: Parts) -> Array:
+    """The largest of each facet: from the bulge of its edges, or if all are flat, from the angles to its neighbours."""
+    nodes = parts.points[parts.facets]
+    starts, ends = (nodes[:, [edge[end] for edge in simplices.EDGES[2]]] for end in (0, 1))
+    lengths = np.linalg.norm(ends - starts, axis=2)
+    bulges = np.abs(((nodes[:, 3:] - (starts + ends) / 2) * parts.normals[:, None]).sum(axis=2))
+    found = (8 * bulges / lengths**2).max(axis=1)
+    if bulges.max() < 1e-9 * parts.extent and parts.outer.all():
+        first, second, angles = neighbours(parts.points, parts.facets)
+        widths = 2 * parts.areas / lengths.max(axis=1)
+        bends = 2 * angles / (widths[first] + widths[second]) * (parts.patches[first] == parts.patches[second])
+        np.maximum.at(found, first, bends)
+        np.maximum.at(found, second, bends)
+    return found
+
+
+def _thicknesses(parts: Parts) -> Array:
+    """How far each facet is from a surface that runs beside it, across a wall or a gap; infinite if none is near."""
+    spacing = math.sqrt(parts.areas.sum() / (5 * _BUDGET))
+    facets, points, normals = _samples(parts, np.full(len(parts.facets), spacing))
+    # With the normal among the coordinates, the nearest sample to a point turned round is on the opposite face.
+    reach = LARGEST * parts.extent
+    tree = KDTree(np.hstack([points, reach * normals]))
+    distances, near = tree.query(np.hstack([points, -reach * normals]), k=6, distance_upper_bound=reach)
+    near = np.minimum(near, len(points) - 1)
+    offsets = points[near] - points[:, None]
+    across = np.abs((offsets * simplices.unit(normals[:, None] - normals[near])).sum(axis=2))
+    beside = np.linalg.norm(offsets, axis=2) < across + 2 * spacing
+    one_joint = (parts.patches[facets[near]] == parts.patches[facets, None]) & ~parts.outer[facets, None]
+    beside &= np.isfinite(distances) & ~one_joint
+    nearest = np.where(beside, np.maximum(across, 1e-9 * parts.extent), np.inf).min(axis=1)
+    with np.errstate(divide="ignore"):
+        return np.bincount(facets) / np.bincount(facets, 1 / nearest)
+
+
+def _repeated(counts: Indices) -> tuple[Indices, Indices]:
+    """Each index as often as its count, and 0, 1, 2 and so on beside it."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+
+
+def _samples(parts: Parts, spacings: Array) -> tuple[Indices, Array, Array]:
+    """Points about so far apart on each facet: the facet of each, its position and the normal there."""
+    lengths = np.linalg.norm(np.ptp(parts.points[parts.facets], axis=1), axis=1)
+    facets, rank = _repeated(np.ceil(np.maximum(parts.areas / spacings**2, lengths / spacings / 2)).astype(int))
+    local = (1 / 3 + rank[:, None] * _EVEN) % 1
+    local = np.where(local.sum(axis=1, keepdims=True) > 1, 1 - local, local)
+    nodes = parts.points[parts.facets[facets]]
+    normals = simplices.normal_of(nodes.transpose(0, 2, 1) @ simplices.shape_gradients(local))
+    return facets, np.einsum("pn,pnx->px", simplices.shape_values(local), nodes), simplices.unit(normals)
+
+
+def _levels(points: Array, sizes: Array, exact: float) -> list[tuple[float, Array]]:
+    """The points by their size, which is rounded to a ladder that has `exact` on it, with no more than are needed."""
+    steps = np.round(np.log(sizes / exact) / math.log(_STEP))
+    found = []
+    for step in np.unique(steps):
+        size, own = float(exact * _STEP**step), points[steps == step]
+        found.append((size, own[np.unique(np.floor(own / (0.6 * size)), axis=0, return_index=True)[1]]))
+    return found
