@@ -18,7 +18,7 @@ from femihcp.problem.formula import Variables
 from femihcp.problem.frames import variables_at
 from femihcp.problem.kinds import Kind
 from femihcp.problem.paths import kinds_of
-from femihcp.problem.quantities import Formula, Quantity, Series, evaluate, variables_of
+from femihcp.problem.quantities import Formula, Modulated, Quantity, Series, evaluate, modulated, variables_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,22 +120,37 @@ class Loads:
                         (part.spread @ boundaries.gain(law, key, variables), Series(term.times, term.values - level))
                     )
                     law = replace(law, **{key: level})
+                elif key != "h" and isinstance(term, Modulated) and _is_separable(term):
+                    assert isinstance(term.time_factor, Series)
+                    zero: dict[str, Any] = {key: 0.0}
+                    plain = replace(law, **zero)
+                    density = boundaries.gain(plain, key, variables) * evaluate(term.quantity, variables)
+                    varying.append((part.spread @ density, term.time_factor))
+                    law = plain
                 elif "t" in variables_of(term):
                     return None
             steady += part.spread @ boundaries.net_flux(law, variables)
         return steady, varying
 
 
+def _is_separable(term: Modulated) -> bool:
+    return isinstance(term.time_factor, Series) and "t" not in variables_of(term.quantity)
+
+
 def _load(name: str, patch: Patch, variables: Mapping[str, Any], law: Boundary) -> Load:
+    bare = {key: term.quantity if isinstance(term, Modulated) else term for key, term in boundaries.terms(law).items()}
     steady = {
         key: Evaluated(term(variables))
-        for key, term in boundaries.terms(law).items()
+        for key, term in bare.items()
         if callable(term) and not variables_of(term) & {"t", "T"}
     }
     for key, values in steady.items():
         kind: Kind = kinds_of(Boundary)[key] or Kind("")
-        if isinstance(formula := getattr(law, key), Formula) and not kind.holds(values.values):
+        if isinstance(formula := bare[key], Formula) and not kind.holds(values.values):
             path = f"boundaries.{name}.{key}" if name else "body.layers"
             raise refuse(f"{kind.rule} all over its boundary", "Correct the formula.", key=path, value=formula.text)
     spread = sparse.csr_array(patch.values.T @ sparse.diags_array(patch.weights))
-    return Load(name, patch, for_products(spread), for_products(patch.values), variables, replace(law, **steady))
+    changes = {
+        key: modulated(values, getattr(getattr(law, key), "time_factor", None)) for key, values in steady.items()
+    }
+    return Load(name, patch, for_products(spread), for_products(patch.values), variables, replace(law, **changes))

@@ -1,6 +1,7 @@
 """Linear problems without time steps:  M u' + K u = f,  u(0) = 0."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -13,7 +14,7 @@ from femihcp.conduction.solvers import Solve, factorize
 from femihcp.problem.arrays import Array, Sparse
 
 #: One shift serves all series: the largest relative error is 2e-2 with 3 solves, 2e-3 with 5, and 3e-6 with 14.
-_SHIFT, TERMS = 0.25, 14
+SHIFT, TERMS = 0.25, 14
 _SOLVES_PER_POLE = 6
 
 
@@ -34,8 +35,11 @@ def series_coefficients(terms: int) -> Array:
     """
     abscissae = chebyshev.chebpts1(200)
     z = (abscissae + 1) / 2
-    responses = (factor / z for factor in ramp_factors((1 - z) / (_SHIFT * z)))
+    responses = (factor / z for factor in ramp_factors((1 - z) / (SHIFT * z)))
     return np.array([chebyshev.chebfit(abscissae, response, terms - 1, w=1 / response) for response in responses])
+
+
+Coefficients = Callable[[int], Array]
 
 
 @dataclass(frozen=True)
@@ -62,9 +66,14 @@ class Pencil:
             self._factors[step] = factorize(self.mass + step * self.stiffness, self.work)
         return self._factors[step]
 
-    def snapshot(self, load: Array, time: float, terms: int = TERMS) -> tuple[Array, Array]:
-        """u(time) under a steady load, and its mean since the start: a Chebyshev series in one resolvent."""
-        solve, coefficients = self.solver(_SHIFT * time), series_coefficients(terms) * time
+    def snapshot(
+        self, load: Array, time: float, terms: int = TERMS, series: Coefficients = series_coefficients
+    ) -> tuple[Array, Array]:
+        """u(time) under a steady load, and its mean since the start: a Chebyshev series in one resolvent.
+
+        With another `series` they are the responses to the two loads that it was fitted for.
+        """
+        solve, coefficients = self.solver(SHIFT * time), series(terms) * time
         previous, current = None, solve(load)
         final, mean = coefficients[0, 0] * current, coefficients[1, 0] * current
         for index in range(1, terms):
@@ -74,9 +83,11 @@ class Pencil:
             mean += coefficients[1, index] * current
         return final, mean
 
-    def ramped(self, steady: Array, ramp: Array, time: float, terms: int = TERMS) -> Array:
+    def ramped(
+        self, steady: Array, ramp: Array, time: float, terms: int = TERMS, series: Coefficients = series_coefficients
+    ) -> Array:
         """u(time) under the load steady + ramp × t/time: the transpose of `snapshot`, by Clenshaw's recurrence."""
-        solve, coefficients = self.solver(_SHIFT * time), series_coefficients(terms) * time
+        solve, coefficients = self.solver(SHIFT * time), series(terms) * time
         later, current = 0.0 * steady, coefficients[0, -1] * steady + coefficients[1, -1] * ramp
         for index in range(terms - 2, -1, -1):
             mapped = (2 if index else 1) * (2 * (self.mass @ solve(current)) - current)

@@ -6,17 +6,24 @@ import numpy as np
 from scipy import sparse
 
 from femihcp.conduction.elements import ElementModel
+from femihcp.conduction.load_shape import SHARES, LoadShape
+from femihcp.conduction.loads import Load
 from femihcp.conduction.model import Laws
-from femihcp.conduction.resolvent import Pencil
+from femihcp.conduction.resolvent import Coefficients, Pencil, series_coefficients
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array
+from femihcp.problem.quantities import variables_of
+
+#: A convection that varies in time is averaged over these shares of the time to the snapshot.
+_MATRIX_SHARES = (np.arange(8) + 0.5) / 8
 
 
 class SnapshotSensitivity:
     """The derivative of nodal temperatures at one time by the nodal values of some (boundary, key), stacked.
 
     It is exact for a flux on a linear model. Otherwise the matrices are frozen at the last temperatures, and the gain
-    (Te − Tw, for h) is taken as linear in time, with its true mean and final value.
+    (Te − Tw, for h) is taken as linear in time, with its true mean and final value. Where the law varies in time, as
+    under a time factor, that gain is multiplied by the course of its mean over the boundary.
     """
 
     def __init__(self, model: ElementModel, laws: Laws, inputs: Sequence[tuple[str, str]], time: float) -> None:
@@ -27,29 +34,56 @@ class SnapshotSensitivity:
             self._pencil = model.pencil(laws)
         else:
             mass, stiffness = space.matrices(state.final)
-            stiffness = stiffness + loads.matrix((state.final + state.mean) / 2, time)
+            times = model.start + self._span * _MATRIX_SHARES if any(map(_varies, loads.parts)) else [time]
+            for instant in times:
+                stiffness = stiffness + loads.matrix((state.final + state.mean) / 2, instant) / len(times)
             self._pencil = Pencil(mass[self._free][:, self._free], stiffness[self._free][:, self._free], model.work)
         parts = {part.name: part for part in loads.parts}
         first, last, nodal = [], [], []
+        by_series: dict[Coefficients, list[int]] = {}
         for name, key in inputs:
             part, nodes = parts[name], space.face(name).nodes
-            mean, final = (boundaries.gain(part.law, key, part.at(field, time)) for field in (state.mean, state.final))
+            series, peak, level = _course(part, key, state.mean, model.start + self._span * SHARES)
+            before = sum(map(len, nodal))
+            by_series.setdefault(series, []).extend(range(before, before + len(nodes)))
+            mean, final = (boundaries.gain(part.law, key, part.at(field, peak)) for field in (state.mean, state.final))
             first.append(part.patch.mass(2 * mean - final)[:, nodes])
             last.append(part.patch.mass(final)[:, nodes])
             shares = abs(part.patch.values[:, nodes])
-            nodal.append(((mean + final) / 2 @ shares) / shares.sum(axis=0))
-        self._steady = sparse.hstack(first, format="csr")[self._free]
-        self._ramp = sparse.hstack(last, format="csr")[self._free] - self._steady
+            nodal.append(level * ((mean + final) / 2 @ shares) / shares.sum(axis=0))
+        steady = sparse.hstack(first, format="csr")[self._free]
+        ramp = sparse.hstack(last, format="csr")[self._free] - steady
+        self._groups = [(series, np.array(own), steady[:, own], ramp[:, own]) for series, own in by_series.items()]
         #: About how much net flux a unit of each nodal value gives.
         self.gains: Array = np.concatenate(nodal)
 
     def apply(self, changes: Array, terms: int) -> Array:
         """(values, k) → (nodes, k), at the cost of `terms` solves for each column."""
         found = np.zeros((self._size, changes.shape[1]))
-        found[self._free] = self._pencil.ramped(self._steady @ changes, self._ramp @ changes, self._span, terms)
+        for series, own, steady, ramp in self._groups:
+            loads = steady @ changes[own], ramp @ changes[own]
+            found[self._free] += self._pencil.ramped(*loads, self._span, terms, series)
         return found
 
     def transpose(self, weights: Array, terms: int) -> Array:
         """(nodes, k) → (values, k)."""
-        final, mean = self._pencil.snapshot(weights[self._free], self._span, terms)
-        return self._steady.T @ final + self._ramp.T @ mean
+        found = np.empty((len(self.gains), *weights.shape[1:]))
+        for series, own, steady, ramp in self._groups:
+            final, mean = self._pencil.snapshot(weights[self._free], self._span, terms, series)
+            found[own] = steady.T @ final + ramp.T @ mean
+        return found
+
+
+def _varies(part: Load) -> bool:
+    return any("t" in variables_of(term) for term in boundaries.terms(part.law).values())
+
+
+def _course(part: Load, key: str, temperature: Array, times: Array) -> tuple[Coefficients, float, float]:
+    """The series for the course of a gain in time, the time of its peak, and its mean size as a share of that peak."""
+    if _varies(part):
+        means = np.array([np.mean(boundaries.gain(part.law, key, part.at(temperature, time))) for time in times])
+        if np.ptp(means):
+            peak = np.argmax(np.abs(means))
+            values = means / means[peak]
+            return LoadShape(values).coefficients, float(times[peak]), float(np.abs(values).mean())
+    return series_coefficients, float(times[-1]), 1.0

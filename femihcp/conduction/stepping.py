@@ -15,12 +15,14 @@ from femihcp.problem.errors import ComputationError, refuse
 from femihcp.problem.limits import MOST_SAMPLES
 from femihcp.problem.problem import Resolution
 from femihcp.problem.progress import task
-from femihcp.problem.quantities import Formula, Series, variables_of
+from femihcp.problem.quantities import Formula, Modulated, Series, variables_of
 
 #: A step is halved while its second difference in time exceeds this share of the rise, at most so many times.
 _CURVATURE, _HALVINGS = 1.5e-3, 5
 _HALVINGS_TO_CONVERGE = 14
 _TOLERANCE = 3e-7
+#: A measured time factor may have thousands of samples. Steps end on one only if they would miss it by this share.
+_FACTOR_MISSED = 0.05
 
 
 @dataclass(frozen=True)
@@ -82,11 +84,15 @@ class Stepper:
 
     def _grid(self, times: Array) -> Array:
         """Steps end on every time asked for and on every sample of a measured load."""
-        quantities, span = list(self.loads.quantities()), times[-1] - self.start
+        span = times[-1] - self.start
+        wholes = list(self.loads.quantities())
+        factors = [whole.time_factor for whole in wholes if isinstance(whole, Modulated)]
+        quantities = [whole.quantity if isinstance(whole, Modulated) else whole for whole in wholes]
         knots = np.concatenate([[], *(quantity.times for quantity in quantities if isinstance(quantity, Series))])
         marks = merge_times(np.union1d(times, [self.start]), knots[(knots > self.start) & (knots < times[-1])])
         # A formula may hold a pulse that long steps would jump over.
         pulsed = any(isinstance(quantity, Formula) and "t" in quantity.variables for quantity in quantities)
+        pulsed |= any(map(variables_of, factors))
         longest = (self.resolution.time_step or span / (100 if pulsed else 32)) / self.resolution.refinement
         if span > MOST_SAMPLES * longest:
             raise refuse(
@@ -97,7 +103,10 @@ class Stepper:
             )
         counts = np.ceil(np.diff(marks) / max(longest, 1e-300) - 1e-6).clip(1).astype(int)
         ends = np.concatenate([[0], np.cumsum(counts)])
-        return np.interp(np.arange(1, ends[-1] + 1), ends, marks)
+        grid = np.interp(np.arange(ends[-1] + 1), ends, marks)
+        for factor in factors:
+            grid = _through_corners(grid, factor) if isinstance(factor, Series) else grid
+        return grid[1:]
 
     def _advance(self, state: State, end: float, wanted: float, level: int) -> State:
         taken = self._step(state, end)
@@ -188,6 +197,13 @@ class Stepper:
         else:
             self._factors[step] = solve
         return step
+
+
+def _through_corners(grid: Array, factor: Series) -> Array:
+    """With the samples of a time factor that straight lines between the grid's times would miss, as at a jump."""
+    inside = (factor.times > grid[0]) & (factor.times < grid[-1])
+    misses = np.abs(np.interp(factor.times, grid, factor({"t": grid})) - factor.values)
+    return merge_times(grid, factor.times[inside & (misses > _FACTOR_MISSED * np.abs(factor.values).max())])
 
 
 def merge_times(times: Array, others: Array) -> Array:

@@ -174,7 +174,7 @@ def _problem_of(document: Mapping[str, Any], path: Path, warnings: list[str]) ->
     keys = [*Heading.__dataclass_fields__, *_SECTIONS]
     reading.faults += (Fault("is not a key here", suggest(key, keys), key) for key in document if key not in keys)
     heading = reading.read(Heading, {key: document[key] for key in Heading.__dataclass_fields__ if key in document}, "")
-    body = reading.chosen("body", "shape", SHAPES)
+    body = reading.context.body = reading.chosen("body", "shape", SHAPES)
     materials, boundaries = reading.named("materials", Material), reading.named("boundaries", Boundary)
     measurements = reading.measurements(heading.start if heading else None, body)
     settings: dict[str, Any] = {

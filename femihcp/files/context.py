@@ -7,6 +7,7 @@ from pathlib import Path
 from femihcp.files import readers
 from femihcp.files.readers.data import DataTable, Frames, Options, PointMovie
 from femihcp.files.units import Conversion, conversion
+from femihcp.problem.bodies import Body
 from femihcp.problem.errors import InputError, refuse
 from femihcp.problem.kinds import Kind
 
@@ -19,6 +20,8 @@ class Context:
     hashes: dict[str, str] = field(default_factory=dict)
     units: dict[str, tuple[str, float, float]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    #: Once it has been read: a field's coordinates are this body's.
+    body: Body | None = None
     _tables: dict[tuple[Path, Options], DataTable] = field(default_factory=dict)
 
     def convert(self, unit: object, kind: Kind, key: str = "") -> Conversion:

@@ -14,6 +14,7 @@ from femihcp.problem.measurements import is_snapshot, times_of
 from femihcp.problem.methods import METHODS, Method
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem
+from femihcp.problem.quantities import variables_of
 
 #: Where the general methods are; every other is a published one.
 _FOLDERS = {"least_squares": "constants", "tikhonov": "histories", "accelerated": "maps", "conduction": "movies"}
@@ -76,6 +77,10 @@ def _for_histories(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]
     return ["tikhonov", *(name for name, reason in history_obstacles(problem).items() if reason is None)]
 
 
+def _is_timed(problem: Problem) -> bool:
+    return any(variables_of(unknown.time_factor) for unknown in unknowns(problem).values())
+
+
 def _for_maps(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
     if not problem.maps:
         raise refuse(
@@ -85,7 +90,9 @@ def _for_maps(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
         return _for_movies(problem, inputs)
     _one_for_each_boundary(inputs, "a snapshot")
     facing = {name for name, _ in inputs} == {item.boundary for item in problem.maps}
-    simple = ["simple"] if facing and all(key != "fluid_temperature" for _, key in inputs) else []
+    simple = (
+        ["simple"] if facing and not _is_timed(problem) and all(key != "fluid_temperature" for _, key in inputs) else []
+    )
     return ["accelerated", *simple, *([] if obstacle(problem) else ["one_dimensional"])]
 
 
@@ -113,7 +120,8 @@ def _obstacles(problem: Problem) -> Mapping[str, str | None]:
     extent = extent_of(problem)
     if extent == "history":
         return history_obstacles(problem)
-    return {} if extent == "constant" else {"one_dimensional": obstacle(problem)}
+    simple = "its updates assume steady heating, and there is a time_factor" if _is_timed(problem) else None
+    return {} if extent == "constant" else {"one_dimensional": obstacle(problem), "simple": simple}
 
 
 def choose(problem: Problem, method: Method | None = None) -> Method:

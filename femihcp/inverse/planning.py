@@ -24,7 +24,7 @@ from femihcp.problem.materials import (
 from femihcp.problem.measurements import temperatures_of, times_of
 from femihcp.problem.paths import walk
 from femihcp.problem.problem import Problem, end_of, materials_of, measurements_of, start_of
-from femihcp.problem.quantities import Formula, Profile, Quantity, Unknown, first_value, number, variables_of
+from femihcp.problem.quantities import Formula, Quantity, Unknown, first_value, number, variables_of
 
 _ROOM = 293.15
 #: An unknown lag is first taken as this share of the record: short, but long enough to show.
@@ -44,7 +44,7 @@ def reference_temperature(problem: Problem) -> float:
     if isinstance(initial, Formula):
         found = float(initial(dict.fromkeys(SPACE, 0.0)))
         return found if 0 < found < math.inf else _ROOM
-    return float(np.mean(initial.values)) if isinstance(initial, Profile) else number(initial)
+    return float(np.mean(initial.values)) if hasattr(initial, "values") else number(initial)
 
 
 def stand_ins(problem: Problem) -> dict[str, float]:
@@ -69,7 +69,9 @@ def _stand_in(problem: Problem, path: str, kind: Kind, unknown: Unknown) -> floa
 
 
 def _varies(quantity: Quantity, variables: frozenset[str], extents: tuple[str, ...]) -> bool:
-    return quantity.estimate in extents if isinstance(quantity, Unknown) else bool(variables_of(quantity) & variables)
+    if isinstance(quantity, Unknown):
+        return quantity.estimate in extents or bool(variables_of(quantity.time_factor) & variables)
+    return bool(variables_of(quantity) & variables)
 
 
 def plan(problem: Problem, known: Problem) -> Sizing:

@@ -7,7 +7,7 @@ from typing import Any
 from femihcp.problem.errors import Fault
 from femihcp.problem.formula import Variables
 from femihcp.problem.kinds import Emissivity, FluidTemperature, Flux, OuterTemperature, Resistance, TransferCoefficient
-from femihcp.problem.quantities import Quantity, evaluate, variables_of
+from femihcp.problem.quantities import Quantity, evaluate, factor_of, variables_of
 
 STEFAN_BOLTZMANN = 5.670374419e-8
 
@@ -57,11 +57,12 @@ def conductance(law: Boundary, variables: Variables) -> Any:
 
 
 def gain(law: Boundary, key: str, variables: Variables) -> Any:
-    """∂(net_flux)/∂key, for the keys that can be estimated as fields."""
+    """∂(net_flux)/∂key, for the keys that can be estimated as fields. It holds the key's time factor."""
     wall = variables["T"]
+    factor = factor_of(getattr(law, key), variables)
     if key == "h":
-        return evaluate(law.fluid_temperature, variables) - wall
-    return (evaluate(law.h, variables) if key == "fluid_temperature" else 1.0) + 0.0 * wall
+        return factor * (evaluate(law.fluid_temperature, variables) - wall)
+    return factor * (evaluate(law.h, variables) if key == "fluid_temperature" else 1.0) + 0.0 * wall
 
 
 def is_linear(law: Boundary) -> bool:

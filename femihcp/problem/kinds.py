@@ -13,9 +13,11 @@ import numpy as np
 
 from femihcp.problem.errors import Fault, suggest
 from femihcp.problem.formula import SPACE, VARIABLES
-from femihcp.problem.quantities import Extent, Quantity, Uncertain, Unknown, number, variables_of
+from femihcp.problem.quantities import Extent, Modulated, Quantity, Uncertain, Unknown, number, variables_of
 
 _TEMPERATURE = frozenset({"T"})
+#: Noise takes a measured time factor a little below zero before the wind comes on: up to this share of its peak.
+_FACTOR_NOISE = 0.05
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,12 @@ class Kind:
         """Everything wrong with a quantity in this place."""
         if isinstance(quantity, Unknown):
             yield from self._unknown_faults(quantity)
+        elif isinstance(quantity, Modulated):
+            if isinstance(quantity.quantity, Unknown | Modulated):
+                yield Fault("must be a plain known quantity", "Give an unknown its own time_factor.")
+            else:
+                yield from self.faults(quantity.quantity)
+            yield from (fault.under("time_factor") for fault in self._factor_faults(quantity.time_factor))
         elif isinstance(quantity, Uncertain):
             yield from self.faults(quantity.value)
             if not (isinstance(quantity.sd, Real) and 0 <= quantity.sd < math.inf):
@@ -76,7 +84,30 @@ class Kind:
             )
             yield Fault(self.rule, remedy, value=quantity)
 
+    def _factor_faults(self, factor: object) -> Iterator[Fault]:
+        if "t" not in self.varies:
+            yield Fault("does not apply, as this quantity cannot vary in time", "Remove it.")
+        elif isinstance(factor, Unknown | Uncertain | Modulated):
+            yield Fault("must be known exactly", "Give a number, a formula in t, or a column of a file.")
+        elif faults := list(TIME_FACTOR.faults(factor)):
+            yield from faults
+        elif isinstance(factor, Real) or hasattr(factor, "values"):
+            yield from self.factor_range_faults(getattr(factor, "values", factor))
+
+    def factor_range_faults(self, factors: object) -> Iterator[Fault]:
+        """What is wrong with the values of a time factor on this quantity."""
+        values = np.asarray(factors, dtype=float)
+        if not (np.isfinite(values).all() and values.any()):
+            yield Fault("must be finite throughout the test, and not always zero", "Check it, and its clock.")
+        elif self.low >= 0 and values.min() < -_FACTOR_NOISE * values.max():
+            yield Fault(f"falls to {values.min():.3g}, but this quantity cannot be negative", "Check its sign.")
+
     def _unknown_faults(self, unknown: Unknown) -> Iterator[Fault]:
+        if unknown.time_factor is not None and unknown.estimate in ("history", "movie"):
+            rule = f"does not apply to a {unknown.estimate}, which varies in time by itself"
+            yield Fault(rule, 'Remove it, or use estimate = "constant" or "map".', "time_factor")
+        elif unknown.time_factor is not None:
+            yield from (fault.under("time_factor") for fault in self._factor_faults(unknown.time_factor))
         if not self.extents:
             yield Fault("cannot be estimated", "Give its value.")
         elif unknown.estimate not in self.extents:
@@ -103,6 +134,7 @@ def _positive(unit: str, typical: float, varies: frozenset[str] = frozenset()) -
 
 
 _FIELD: tuple[Extent, ...] = get_args(Extent)
+TIME_FACTOR = Kind("", varies=frozenset({"t"}), extents=())
 
 Length = Annotated[Quantity, _positive("m", 1e-3)]
 Thickness = Annotated[Quantity, Kind("m", 0.0, closed=False, typical=1e-3, may_be_infinite=True)]

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Annotated
 
+from femihcp.problem.formula import SPACE
 from femihcp.problem.kinds import Count, Kind, Offset, Size, Temperature
+from femihcp.problem.quantities import Quantity
 
 FIELDS = ("flux", "h", "fluid_temperature", "net_flux", "wall_temperature", "cold_wall_flux")
 
@@ -12,14 +14,25 @@ def _positive(unit: str) -> Kind:
     return Kind(unit, 0.0, closed=False, extents=())
 
 
+def _of_stream(unit: str) -> Kind:
+    """A measured record may be zero, or a little below, while the wind is off."""
+    return Kind(unit, varies=SPACE | {"t"}, extents=())
+
+
+StreamTemperature = Annotated[Quantity, Kind("K", 0.0, varies=SPACE | {"t"}, extents=(), absolute_temperature=True)]
+
+
 @dataclass(frozen=True)
 class Stanton:
-    """St = h/(ρ u c). Where the law has no h, it is net_flux/(recovery_temperature − Tw)."""
+    """St = h/(ρ u c). With a `recovery_temperature`, h is net_flux/(recovery_temperature − Tw).
 
-    density: Annotated[float, _positive("kg/m3")]
-    velocity: Annotated[float, _positive("m/s")]
-    specific_heat: Annotated[float, _positive("J/kg/K")]
-    recovery_temperature: Temperature | None = None
+    Each quantity may vary in time and over the surface. An `sd` of any of them enters the band of St.
+    """
+
+    density: Annotated[Quantity, _of_stream("kg/m3")]
+    velocity: Annotated[Quantity, _of_stream("m/s")]
+    specific_heat: Annotated[Quantity, _of_stream("J/kg/K")]
+    recovery_temperature: StreamTemperature | None = None
 
 
 @dataclass(frozen=True)
@@ -28,7 +41,19 @@ class Nusselt:
 
     length: Size
     conductivity: Annotated[float, _positive("W/m/K")]
-    recovery_temperature: Temperature | None = None
+    recovery_temperature: StreamTemperature | None = None
+
+
+@dataclass(frozen=True)
+class FilmCooling:
+    """effectiveness = (mainstream_temperature − Te)/(mainstream_temperature − coolant_temperature).
+
+    Te is the boundary's fluid temperature, which under a film is the adiabatic wall temperature. The mainstream's is
+    its recovery temperature without the film. An `sd` of either enters the band.
+    """
+
+    mainstream_temperature: StreamTemperature
+    coolant_temperature: StreamTemperature
 
 
 @dataclass(frozen=True)
@@ -55,3 +80,4 @@ class Output:
     nusselt: Nusselt | None = None
     coolant_temperature: Temperature | None = None
     profiles: tuple[Line, ...] = ()
+    film_cooling: FilmCooling | None = None

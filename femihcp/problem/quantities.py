@@ -1,6 +1,7 @@
 """The forms that a quantity can take. Everything is in SI, temperatures in kelvin."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
@@ -150,14 +151,37 @@ Known: TypeAlias = float | Uncertain | Function
 
 
 @dataclass(frozen=True)
+class Modulated:
+    """A known quantity times a `time_factor`: a number, or a function of time on the record's clock."""
+
+    quantity: Known
+    time_factor: Known
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return variables_of(self.quantity) | variables_of(self.time_factor)
+
+    @property
+    def sd(self) -> float:
+        return float(getattr(self.quantity, "sd", 0.0))
+
+    def __call__(self, variables: Variables) -> Any:
+        return evaluate(self.quantity, variables) * evaluate(self.time_factor, variables)
+
+
+@dataclass(frozen=True)
 class Unknown:
-    """A quantity to estimate. `true` is its value in a virtual experiment; no estimator ever sees it."""
+    """A quantity to estimate. `true` is its value in a virtual experiment; no estimator ever sees it.
+
+    With a `time_factor`, what acts on the body is the estimated constant or map times that known function of time.
+    """
 
     estimate: Extent = "constant"
     guess: float | None = None
     min: float | None = None
     max: float | None = None
     true: Known | None = None
+    time_factor: Known | None = None
 
 
 Quantity: TypeAlias = Known | Unknown
@@ -171,6 +195,31 @@ def variables_of(quantity: Quantity | None) -> frozenset[str]:
 def evaluate(quantity: Quantity | None, variables: Variables) -> Any:
     """The value of a known quantity; an absent one is zero."""
     return quantity(variables) if callable(quantity) else number(quantity)
+
+
+def modulated(quantity: Any, time_factor: Known | None) -> Any:
+    """A factor of 1 leaves the quantity plain, so that the exact kernels still apply."""
+    return quantity if time_factor is None or time_factor == 1 else Modulated(quantity, time_factor)
+
+
+def factor_of(quantity: Quantity | None, variables: Variables) -> Any:
+    """A quantity's time factor; 1 if it has none."""
+    return evaluate(quantity.time_factor, variables) if isinstance(quantity, Modulated) else 1.0
+
+
+def sd_of(quantity: Quantity | None, variables: Variables) -> Any:
+    """The standard deviation of a known constant, with or without a time factor."""
+    return getattr(quantity, "sd", 0.0) * np.abs(factor_of(quantity, variables))
+
+
+def parts_of_quantity(quantity: Quantity | None, path: str = "") -> Iterator[tuple[str, Any]]:
+    """A quantity and all that it is made of, such as its truth and its time factor, each with its path."""
+    yield path, quantity
+    if isinstance(quantity, Modulated):
+        yield from parts_of_quantity(quantity.quantity, path)
+    for key in ("true", "time_factor") if isinstance(quantity, Modulated | Unknown) else ():
+        if (part := getattr(quantity, key, None)) is not None:
+            yield from parts_of_quantity(part, f"{path}.{key}")
 
 
 def first_value(quantity: Quantity | None, usual: float) -> float:

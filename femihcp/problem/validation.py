@@ -18,8 +18,14 @@ from femihcp.problem.measurements import Map, Sensor, times_of
 from femihcp.problem.output import FIELDS
 from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.problem import Problem, end_of, measurements_of, start_of
-from femihcp.problem.quantities import Series
+from femihcp.problem.quantities import (
+    Series,
+    parts_of_quantity,
+)
 from femihcp.problem.shape_rules import dimension_faults, naming_faults
+
+#: A time factor is checked at so many times of the test.
+_FACTOR_SAMPLES = 2001
 
 
 def problem_faults(problem: Problem) -> list[Fault]:
@@ -48,6 +54,18 @@ def _output_faults(problem: Problem) -> Iterator[Fault]:
     for key, numbers in (("stanton", output.stanton), ("nusselt", output.nusselt)):
         if numbers and numbers.recovery_temperature is None and not convects:
             yield Fault("is needed, as no boundary has h", "Give it.", f"{key}.recovery_temperature")
+    for key, quantity in vars(output.stanton).items() if output.stanton else ():
+        if key != "recovery_temperature" and _is_never_positive(quantity):
+            yield Fault("must be finite and positive", "Check its sign and unit.", f"stanton.{key}")
+    if cooling := output.film_cooling:
+        if not convects:
+            remedy = "Give the cooled boundary h and fluid_temperature, and estimate the latter."
+            yield Fault("needs a fluid temperature, and no boundary has one", remedy, "film_cooling")
+        if getattr(cooling.coolant_temperature, "value", cooling.coolant_temperature) == getattr(
+            cooling.mainstream_temperature, "value", cooling.mainstream_temperature
+        ):
+            rule = "must differ from mainstream_temperature"
+            yield Fault(rule, "Check both.", "film_cooling.coolant_temperature")
     names = [line.name for line in output.profiles]
     for index, line in enumerate(output.profiles):
         yield from name_faults(line.name, f"profiles.{index}.name")
@@ -56,6 +74,11 @@ def _output_faults(problem: Problem) -> Iterator[Fault]:
         if line.boundary not in problem.boundaries:
             remedy = suggest(line.boundary, problem.boundaries)
             yield Fault("is not under [boundaries]", remedy, f"profiles.{index}.boundary", line.boundary)
+
+
+def _is_never_positive(quantity: object) -> bool:
+    values = getattr(quantity, "values", getattr(quantity, "value", quantity))
+    return isinstance(values, int | float | np.ndarray) and not np.any(values > 0)
 
 
 def part_faults(
@@ -124,7 +147,16 @@ def _time_faults(problem: Problem) -> Iterator[Fault]:
             rule = f"has no reading after the start, {start:g} s" + ("" if problem.end is None else ", and by the end")
             fault = Fault(rule, "Check start, end and the unit of time.", path)
             yield about_sensor(item.name, fault) if isinstance(item, Sensor) else fault
-    for path, _, quantity in walk(problem):
+    yield from _course_faults(problem, start, end)
+
+
+def _course_faults(problem: Problem, start: float, end: float) -> Iterator[Fault]:
+    """Of the quantities that vary in time."""
+    parts = ((kind, *part) for path, kind, whole in walk(problem) for part in parts_of_quantity(whole, path))
+    for kind, path, quantity in parts:
+        if path.endswith(".time_factor") and callable(quantity):
+            factors = quantity({"t": np.linspace(start, end, _FACTOR_SAMPLES)})
+            yield from _under(path, kind.factor_range_faults(factors))
         if isinstance(quantity, Series):
             first, last = quantity.times[[0, -1]]
             # Loggers rarely stop together: one sample short at either end is held constant.

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.solution import Solution
 from femihcp.problem import boundaries
@@ -16,7 +14,7 @@ from femihcp.problem.quantities import Quantity, evaluate
 UNITS = {
     **dict.fromkeys(("flux", "net_flux", "cold_wall_flux"), "W/m2"),
     **dict.fromkeys(("wall_temperature", "fluid_temperature", "temperature", "surroundings"), "K"),
-    **dict.fromkeys(("emissivity", "seen", "determined", "stanton", "nusselt", "flux_ratio"), "1"),
+    **dict.fromkeys(("emissivity", "seen", "determined", "stanton", "nusselt", "flux_ratio", "effectiveness"), "1"),
     "h": "W/m2/K",
     "surface_resistance": "m2 K/W",
 }
@@ -48,37 +46,6 @@ def law_fields(law: Boundary, variables: Mapping[str, Any], initial: Array, flux
     if law.h is not None:
         found["cold_wall_flux"] = evaluate(law.h, variables) * (evaluate(law.fluid_temperature, variables) - initial)
     return found
-
-
-def normalised_fields(
-    output: Output, law: Boundary, variables: Mapping[str, Any], fields: Mapping[str, Array]
-) -> dict[str, Array]:
-    """Stanton and Nusselt numbers and the flux ratio, with bands where what they scale has one."""
-    found: dict[str, Array] = {}
-    net, net_sd = fields["net_flux"], fields.get("flux_sd")
-    if "h_sd" in fields:
-        net_sd = fields["h_sd"] * np.abs(boundaries.gain(law, "h", variables))
-    if output.reference_flux:
-        found |= _scaled("flux_ratio", net, net_sd, 1 / output.reference_flux)
-    factors = {}
-    if stanton := output.stanton:
-        factors["stanton"] = (
-            1 / (stanton.density * stanton.velocity * stanton.specific_heat),
-            stanton.recovery_temperature,
-        )
-    if nusselt := output.nusselt:
-        factors["nusselt"] = nusselt.length / nusselt.conductivity, nusselt.recovery_temperature
-    for name, (factor, recovery) in factors.items():
-        if recovery is not None:
-            drive = recovery - variables["T"]
-            found |= _scaled(name, net, net_sd, factor / np.where(drive == 0, np.nan, drive))
-        elif law.h is not None:
-            found |= _scaled(name, evaluate(law.h, variables), fields.get("h_sd"), factor)
-    return found
-
-
-def _scaled(name: str, values: Array, sd: Array | None, factor: Any) -> dict[str, Array]:
-    return {name: values * factor} | ({} if sd is None else {f"{name}_sd": sd * np.abs(factor)})
 
 
 def is_wanted(name: str, output: Output) -> bool:

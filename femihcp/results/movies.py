@@ -29,8 +29,9 @@ from femihcp.problem.spill import frame_batches, movie_array
 from femihcp.problem.verdict import Doubt
 from femihcp.results import doubts
 from femihcp.results.datasets import dataset, mesh_dataset
-from femihcp.results.fields import is_wanted, law_fields, normalised_fields
+from femihcp.results.fields import is_wanted, law_fields
 from femihcp.results.movie_law import MovieLaw
+from femihcp.results.normalised import normalised_fields
 from femihcp.results.readings import Fits, group_of
 
 AT_POINTS = "points"
@@ -118,9 +119,9 @@ class MovieResult:
             law = replace(self.law.law, **{key: Evaluated(values)})
             initial = evaluate(self.experiment.nominal.body.initial_temperature, variables)
             found |= law_fields(law, variables, initial, fields.flux[rows])
-            found |= normalised_fields(self.output, law, variables, found)
             if self.unknown.true is not None:
                 found[f"{key}_true"] = evaluate(self.unknown.true, variables)
+            found |= normalised_fields(self.output, law, variables, found)
         if place == AT_POINTS and self.classical is not None:
             found[f"{key}_1d"] = self.law.solved(self.classical, points, rows)[0]
         return {name: values for name, values in found.items() if is_wanted(name, self.output)}

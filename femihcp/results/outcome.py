@@ -23,7 +23,8 @@ from femihcp.problem.problem import measurements_of
 from femihcp.problem.quantities import evaluate, number
 from femihcp.results import doubts
 from femihcp.results.datasets import dataset, mesh_dataset
-from femihcp.results.fields import estimated_fields, is_wanted, law_fields, normalised_fields
+from femihcp.results.fields import estimated_fields, is_wanted, law_fields
+from femihcp.results.normalised import normalised_fields
 from femihcp.results.readings import Fits, group_of
 from femihcp.results.stations import Reading, Station, boundary_station, line_station, node_station, read_stations
 

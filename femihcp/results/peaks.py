@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from femihcp.geometry.sampled import SampledField
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.problem.arrays import Array
+from femihcp.problem.quantities import parts_of_quantity
 from femihcp.problem.spill import frame_batches
 
 _COMPARED_UP_TO = 20_000_000
@@ -26,6 +28,8 @@ def field_summaries(experiment: Experiment, groups: Mapping[str, xr.Dataset]) ->
         peak = _point(data, key, _largest(values))
         found[path] = {"extent": unknown.estimate, "unit": data[key].attrs["units"], "peak": float(peak[key])}
         found[path] |= {"sd": float(peak.get(f"{key}_sd", np.nan)), "at": _place(peak)}
+        for _, part in parts_of_quantity(unknown.true):
+            found[path] |= {"true_file": part.source} if isinstance(part, SampledField) and part.source else {}
         step = 1 + values.size // _COMPARED_UP_TO
         for suffix, label in (("_true", "against_truth"), ("_1d", "one_dimensional")):
             if (

@@ -13,9 +13,11 @@ import numpy as np
 
 from femihcp.conduction.elements import ElementModel
 from femihcp.instruments.misfit import misfit_doubts
+from femihcp.inverse.constants.drift import readings_under_drift
 from femihcp.inverse.constants.problem import ConstantProblem, Constants, ConstantsTuning
 from femihcp.inverse.constants.residual_noise import alarming_misfit
 from femihcp.inverse.constants.traces import covariance_of
+from femihcp.inverse.drift import convective_pairs, drift_name
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.solution import Solution
 from femihcp.problem.arrays import Array
@@ -105,6 +107,10 @@ def _add_band(fit: ConstantProblem, values: Constants, solution: Solution) -> No
     sds = np.sqrt(np.diag(covariance) + _step(system) ** 2)
     solution.sd = dict(zip(fit.paths, sds.tolist(), strict=True))
     solution.details["correlation"] = {"paths": fit.paths, "matrix": correlation.tolist()}
+    for pair in convective_pairs(fit.paths):
+        drifted = fit.whiten(readings_under_drift(fit, values, pair[1], fit.jacobian_near(values)))
+        shifts = dict(zip(fit.paths, _step(np.column_stack([system[:, :-1], drifted])).tolist(), strict=True))
+        solution.extras |= {drift_name(path): shifts[path] for path in pair}
     solution.noise = fit.weighting.noises()
     rise = fit.experiment.largest_rise
     misfits = filter(None, (alarming_misfit(noise, rise) for noise in solution.noise.values()))

@@ -64,7 +64,8 @@ class _MapFit:
         self.linearisation = MapLinearisation(problem, start)
         loads = problem.model.snapshot(problem.laws(start), problem.times[0]).loads
         self.is_linear = loads.constant_matrices and all(field.key != "h" for field in problem.fields)
-        stepped = self.linearisation.is_dense or problem.model.resolution.time_step
+        is_timed = any(unknown.time_factor is not None for unknown in problem.experiment.unknowns.values())
+        stepped = self.linearisation.is_dense or problem.model.resolution.time_step or is_timed
         self._superposing = self.is_linear and problem.on_heated_face and not stepped
         self._changes = [math.inf]
         self._misfit_moved = False

@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from femihcp.instruments.noise import NoiseModel
+from femihcp.inverse.drift import DRIFT
 from femihcp.inverse.experiment import boundary_and_key
 from femihcp.inverse.movies.problem import MovieProblem, SurfaceFields
 from femihcp.inverse.solvers.cosine import PlateSolver
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.frames import variables_at
+from femihcp.problem.quantities import factor_of
 
 #: So many values (times × points) are fitted at once.
 _VALUES_AT_ONCE = 1_000_000
@@ -31,13 +33,15 @@ class LawEstimate(NamedTuple):
     """Each part is (keys, points), and NaN at a point that has no flux.
 
     `variances` are those under the noise of a single point. `by_rise` is the change under a relative change of the
-    readings' rise. `by_errors` is the mean square change under the errors that were given.
+    readings' rise. `by_errors` is the mean square change under the errors that were given. `by_drift` is the
+    change if the stream drifts, where h and the fluid temperature are found together.
     """
 
     values: Array
     variances: Array
     by_rise: Array
     by_errors: Array
+    by_drift: Array
 
 
 def frames_present(problem: MovieProblem) -> Flags:
@@ -86,18 +90,23 @@ class LawFit:
         places = variables_at(self.problem.experiment.nominal.body, self.problem.station.points[columns])
         variables = {**places, "t": self.problem.times[:, None], "T": wall}
         if self._convective:
-            # h (Te − Tw) is linear in h and in h (Te − T0).
-            gains = [wall[0] - wall, np.ones(wall.shape)]
+            # With their time factors f and g, h f (Te g − Tw) is linear in h and in h (Te − T0).
+            of_h, of_fluid = (factor_of(term, variables) for term in (self._law.h, self._law.fluid_temperature))
+            gains = [of_h * (of_fluid * wall[0] - wall), of_h * of_fluid * np.ones(wall.shape)]
         else:
             gains = [boundaries.gain(self._law, key, variables) + np.zeros(wall.shape) for key in self.keys]
         weights = _pseudoinverses(np.stack([self._as_readings(gain) for gain in gains], axis=1))
         zeros: dict[str, Any] = dict.fromkeys(self.keys, 0.0)
         known = boundaries.net_flux(replace(self._law, **zeros), variables)
         values = np.einsum("pkt,pt->kp", weights, self._as_readings(flux - known))
+        by_drift = np.zeros(values.shape)
         if self._convective:
+            times = self.problem.times[:, None]
+            fall = -DRIFT * (times - times[0]) / np.ptp(times) * gains[1] * values[1]
             values, weights = self._as_fluid_temperature(values, weights, wall[0])
+            by_drift = np.einsum("pkt,pt->kp", weights, self._as_readings(fall))
         by_rise = np.einsum("pkt,pt->kp", weights, self._as_readings(flux))
-        found = values, np.sum(weights**2, axis=2).T, by_rise, np.mean((weights @ errors) ** 2, axis=2).T
+        found = values, np.sum(weights**2, axis=2).T, by_rise, np.mean((weights @ errors) ** 2, axis=2).T, by_drift
         return LawEstimate(*(np.where(dead, np.nan, part) for part in found))
 
     def _as_fluid_temperature(self, values: Array, weights: Array, initial: Array) -> tuple[Array, Array]:

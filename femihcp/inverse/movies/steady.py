@@ -16,6 +16,7 @@ from femihcp.conduction.model import Work
 from femihcp.conduction.solvers import factorize
 from femihcp.instruments.mode_noise import noise_of_modes
 from femihcp.instruments.observations import Observation
+from femihcp.inverse.drift import convective_pairs, drift_name
 from femihcp.inverse.movies.coverage import local_mean, surface_named
 from femihcp.inverse.movies.frame_fit import bridged
 from femihcp.inverse.movies.law_fit import LawEstimate, LawFit
@@ -199,6 +200,8 @@ def steady_maps(
             solution.extras[path, "determined"] = PointField(1.0 * separated[nearest], 1.0 * separated, points)
         if movie.seen_nodes is not None:
             solution.extras[path, "seen"] = SurfaceField(movie.seen_nodes)
+    for path, shift in zip(experiment.unknowns, found.by_drift, strict=True) if convective_pairs(solution.sd) else ():
+        solution.extras[drift_name(path)] = PointField(shift[nearest], shift, points)
     if (share := 1 - separated[valid].mean()) > 0:
         solution.warnings.append(
             f"At {share:.1%} of the points {' and '.join(fit.keys)} cannot be told apart, as the wall warms too little "

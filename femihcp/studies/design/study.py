@@ -11,7 +11,7 @@ from femihcp.problem.errors import refuse
 from femihcp.problem.paths import substitute, unknowns, walk
 from femihcp.problem.problem import Problem, end_of, start_of
 from femihcp.problem.progress import task
-from femihcp.problem.quantities import Quantity, Series, number, variables_of
+from femihcp.problem.quantities import Quantity, Series, number, parts_of_quantity, variables_of
 from femihcp.problem.sensor_studies import Design
 from femihcp.problem.verdict import Doubt
 from femihcp.results.outcome import Outcome
@@ -86,7 +86,8 @@ def _constants(problem: Problem) -> tuple[dict[str, float], Outcome]:
 def _horizon(problem: Problem, settings: Design) -> float:
     """The longest test to consider. Nothing is known of a measured load beyond its record."""
     start, duration = start_of(problem), end_of(problem) - start_of(problem)
-    covered = [float(part.times[-1]) - start for _, _, part in walk(problem) if isinstance(part, Series)]
+    parts = (part for _, _, quantity in walk(problem) for _, part in parts_of_quantity(quantity))
+    covered = [float(part.times[-1]) - start for part in parts if isinstance(part, Series)]
     known_for = max(min(covered, default=1e3 * duration), duration)
     if settings.longest is None:
         return min(_LONGER * duration, known_for)
