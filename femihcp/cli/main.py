@@ -8,6 +8,7 @@ import typer
 
 from femihcp.cli import sensors, tools
 from femihcp.cli.common import Case, Changes, Out, Report, Scheduler, Workers, finish, folder_for, loaded, parsed
+from femihcp.cli.parts import show_parts
 from femihcp.cli.terminal import say, show_table, show_warnings, working
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -116,7 +117,9 @@ def check(case: Case, out: Out = None, changes: Changes = None) -> None:
         from femihcp.results.summary import plain
         from femihcp.studies.overview import overview
 
-        facts = plain(overview(loaded(case, changes)))
+        problem = loaded(case, changes)
+        parts = show_parts(problem)
+        facts = plain(overview(problem) | parts)
         if out is not None:
             with staged(out, keep=True) as staging:
                 (staging / "check.json").write_text(json.dumps(facts, indent=2))
@@ -130,12 +133,16 @@ def mesh(case: Case, out: Out = None, changes: Changes = None) -> None:
     """Build the mesh, and export it with its names."""
     with working():
         from femihcp.api.meshing import export_mesh
+        from femihcp.geometry.own import model_warnings
 
         problem, folder = loaded(case, changes), folder_for(case, out, "-mesh")
+        show_parts(problem)
         built = export_mesh(problem, folder)
+        warnings = list(model_warnings(problem.body))
     size = f"{len(built.points):,} nodes in {len(built.cells):,} quadratic cells, {built.dimension}D"
     show_table([("mesh", size), ("regions", ", ".join(built.regions)), ("boundaries", ", ".join(built.boundaries))])
     say(f"Written to {folder / 'mesh.msh'} and mesh.vtu, in metres")
+    show_warnings(warnings)
 
 
 app.add_typer(sensors.commands)

@@ -57,13 +57,21 @@ def new(
         if (name := name.removesuffix(".toml")) not in cases:
             raise refuse("is not a shipped case", suggest(name, cases), value=name)
         target = folder / f"{name}.toml"
+        model = tomllib.loads(cases[name])["body"].get("file")
+        copies = {folder / model: (shipped("cases") / model).read_bytes()} if model else {}
+        # A model that is there already may stay, if it is the same.
+        copies = {path: data for path, data in copies.items() if not (path.is_file() and path.read_bytes() == data)}
+        copies[target] = cases[name].encode()
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            with target.open("x", encoding="utf-8") as stream:
-                stream.write(cases[name])
+            for path, data in copies.items():
+                with path.open("xb") as stream:
+                    stream.write(data)
         except OSError as error:
-            raise refuse(f"cannot be written ({error.strerror})", "Give another folder.", value=str(target)) from None
-    say(f"Wrote {target}. Next: femihcp {'design' if name.startswith('design') else 'run'} {target}")
+            rule = f"cannot be written ({error.strerror})"
+            raise refuse(rule, "Give another folder.", value=str(error.filename or target)) from None
+    written = " and ".join(map(str, copies))
+    say(f"Wrote {written}. Next: femihcp {'design' if name.startswith('design') else 'run'} {target}")
 
 
 @commands.command()

@@ -10,6 +10,8 @@ from femihcp.geometry import simplices
 from femihcp.geometry.parts import Parts
 from femihcp.problem.arrays import Array, Flags, Indices
 
+_UNITS = {1e-6: "um", 1e-3: "mm", 1e-2: "cm", 0.0254: "in", 0.3048: "ft", 1.0: "m"}
+
 
 @dataclass(frozen=True)
 class Listed:
@@ -37,6 +39,11 @@ class Listed:
 def written(point: list[float]) -> str:
     """A point as the case file takes it."""
     return "[" + ", ".join(f"{value:.12g}" for value in point) + "]"
+
+
+def unit_name(unit: float) -> str:
+    """For a unit of so many metres."""
+    return next((name for size, name in _UNITS.items() if math.isclose(size, unit)), f"{unit:g} m")
 
 
 def listed_solids(parts: Parts, most: int | None = None) -> list[Listed]:

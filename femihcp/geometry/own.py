@@ -20,7 +20,7 @@ from femihcp.geometry.parts import Parts
 from femihcp.geometry.sizing import Sizing
 from femihcp.geometry.touching import loose_pieces, unjoined
 from femihcp.problem.arrays import Indices
-from femihcp.problem.bodies import CadBody, MeshBody
+from femihcp.problem.bodies import Body, CadBody, MeshBody
 from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse
 from femihcp.problem.verdict import Doubt
 
@@ -122,8 +122,10 @@ def _pair_in_words(parts: Parts, names: Names, body: MeshBody, one: int, other: 
     return f'two pieces of "{first}"' if first == second else f'"{first}" and "{second}"'
 
 
-def model_warnings(body: MeshBody) -> Iterator[str]:
+def model_warnings(body: Body) -> Iterator[str]:
     """What was done to the model, and pieces of it that no heat can reach."""
+    if not isinstance(body, MeshBody):
+        return
     path, (parts, names) = Path(body.file), named_parts(body)
     yield from (*parts.notes, *names.notes)
     if not isinstance(body, CadBody):

@@ -34,8 +34,7 @@ def input_warnings(experiment: Experiment) -> Iterator[str]:
     """What can be said before any fit. These name causes, so they lead the warnings and give the likeliest remedy."""
     yield from material_warnings(experiment.nominal, reference_temperature(experiment.nominal))
     yield from experiment.problem.source.warnings
-    if isinstance(experiment.problem.body, bodies.MeshBody):
-        yield from model_warnings(experiment.problem.body)
+    yield from model_warnings(experiment.problem.body)
     for item in experiment.observations:
         yield from reading_warnings(item)
 

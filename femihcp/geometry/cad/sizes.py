@@ -12,12 +12,12 @@ from femihcp.geometry import simplices
 from femihcp.geometry.naming import Names
 from femihcp.geometry.parts import Parts, neighbours
 from femihcp.geometry.sizing import Sizing
-from femihcp.problem.arrays import Array, Indices
+from femihcp.problem.arrays import Array, Flags, Indices
 from femihcp.problem.limits import require_nodes
 
 #: The largest element, as a share of the model's size.
 LARGEST = 1 / 8
-#: Elements round a circle, and round one so small that they would be finer than the budget allows.
+#: Elements round a circle, and the fewest round a small one that is neither heated nor read.
 PER_CIRCLE, PER_SMALL_CIRCLE = 16, 8
 #: Curvature and thin walls alone may ask for about so many vertices on the whole surface.
 _BUDGET = 2000
@@ -40,7 +40,7 @@ def size_points(parts: Parts, names: Names, sizing: Sizing) -> list[tuple[float,
         own = np.isin(parts.patches, names.boundaries[name]) & parts.outer
         size = sizing.surface_size(3, float(parts.areas[own].sum()), name in sizing.detailed)
         wanted[own] = np.minimum(wanted[own], size)
-    sizes = np.minimum(np.minimum(wanted, _shape_sizes(parts) / refinement), largest)
+    sizes = np.minimum(np.minimum(wanted, _shape_sizes(parts, np.isfinite(wanted)) / refinement), largest)
     # Graded away from the surface, the whole mesh has several times as many nodes as lie on it.
     require_nodes(float((parts.areas / sizes**2)[sizes < largest].sum()) * 4 * 2.5 / growth, 3)
     require_nodes(parts.volumes.sum() * (2 / largest) ** 3, 3)
@@ -49,12 +49,12 @@ def size_points(parts: Parts, names: Names, sizing: Sizing) -> list[tuple[float,
     return _levels(points, sizes[facets], float(min(wanted.min(), largest)))
 
 
-def _shape_sizes(parts: Parts) -> Array:
+def _shape_sizes(parts: Parts, in_use: Flags) -> Array:
     """The size on each facet that its curvature, and the thickness of its wall, allow."""
     budget = math.sqrt(parts.areas[parts.outer].sum() / _BUDGET)
     radii = 1 / np.maximum(_curvatures(parts), 1e-3 / parts.extent)
     circles = 2 * math.pi * radii
-    round_enough = np.clip(budget, circles / PER_CIRCLE, circles / PER_SMALL_CIRCLE)
+    round_enough = np.clip(budget * ~in_use, circles / PER_CIRCLE, circles / PER_SMALL_CIRCLE)
     thickness = _thicknesses(parts)
     # A chord of this length sinks by an eighth of the thickness, so the two sides of a curved wall stay apart.
     apart = np.maximum(np.sqrt(thickness * radii), budget / 3)
@@ -90,8 +90,9 @@ def _thicknesses(parts: Parts) -> Array:
     offsets = points[near] - points[:, None]
     across = np.abs((offsets * simplices.unit(normals[:, None] - normals[near])).sum(axis=2))
     beside = np.linalg.norm(offsets, axis=2) < across + 2 * spacing
-    one_joint = (parts.patches[facets[near]] == parts.patches[facets, None]) & ~parts.outer[facets, None]
-    beside &= np.isfinite(distances) & ~one_joint
+    # A wall has both its sides on one solid, and a gap has both outside. A joint and its own other side are neither.
+    is_wall = parts.solids[facets[near]] == parts.solids[facets, None]
+    beside &= np.isfinite(distances) & (is_wall | parts.outer[facets[near]] & parts.outer[facets, None])
     nearest = np.where(beside, np.maximum(across, 1e-9 * parts.extent), np.inf).min(axis=1)
     with np.errstate(divide="ignore"):
         return np.bincount(facets) / np.bincount(facets, 1 / nearest)

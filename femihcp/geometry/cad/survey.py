@@ -13,7 +13,7 @@ from femihcp.geometry.cad.process import OutOfTime, WorkerError, run_worker
 from femihcp.geometry.cad.shells import cavities, edge_uses, shells_of, turned
 from femihcp.geometry.cad.step import StepText, is_name, read_step
 from femihcp.geometry.cad.stl import read_stl
-from femihcp.geometry.listing import solid_in_words
+from femihcp.geometry.listing import solid_in_words, unit_name
 from femihcp.geometry.parts import Parts, smooth_faces
 from femihcp.problem import limits
 from femihcp.problem.arrays import Array, Indices
@@ -28,7 +28,6 @@ _WAYS = ({"MeshSizeFromCurvature": 12}, {"MeshSizeFromCurvature": 20, "Algorithm
 #: The time allowed for reading a file: so many seconds, and so many more for each byte.
 SECONDS, _SECONDS_PER_BYTE = 60.0, 1e-5
 _MILLIMETRE = 1e-3
-_UNITS = {1e-6: "µm", 1e-3: "mm", 1e-2: "cm", 0.0254: "inches", 0.3048: "feet", 1.0: "m"}
 _MEND = "Check the model in the CAD program, and export it again as STEP, with solids."
 
 
@@ -111,16 +110,13 @@ def _scale(file: str, own: float | None, stated: float, extent: float) -> tuple[
     """The metres in one unit of a STEP file as OpenCASCADE reads it, which is converted to millimetres."""
     if own is None or math.isclose(own, stated, rel_tol=1e-6):
         return _MILLIMETRE, ()
-    theirs, ours = (
-        next((name for size, name in _UNITS.items() if math.isclose(size, unit)), f"units of {unit:g} m")
-        for unit in (own, stated)
-    )
+    theirs, ours = (f'"{unit_name(unit)}"' for unit in (own, stated))
     # Programs that have no units write "mm", whatever the numbers mean.
     if math.isclose(own, _MILLIMETRE) and extent < 1 and stated > own:
         note = f"{file} says that it is in mm, but would then be only {extent:.3g} mm across. It is taken to be in "
         return stated, (f"{note}{ours}, as length_unit says, and so is {extent * stated * 1e3:.4g} mm across.",)
     note = f"{file} says that it is in {theirs}, and so is {extent:.4g} mm across. "
-    return _MILLIMETRE, (f"{note}Its own unit holds: length_unit ({ours}) applies only to the points of groups.",)
+    return _MILLIMETRE, (f"{note}Its own unit holds: length_unit = {ours} applies only to the points of groups.",)
 
 
 def _surfaces(points: Array, found: dict[str, Any], unit: float) -> tuple[Indices, Indices, Indices, Indices]:
