@@ -26,6 +26,7 @@ _MODULES = {
     "problem.output": "Line Nusselt Output Stanton",
     "problem.problem": "Problem Resolution Uncertainty",
     "problem.quantities": "Formula Polynomial Profile Series Table Uncertain Unknown",
+    "problem.radiometry": "Dielectric EmissivityTable Planck Radiometry Window",
     "problem.sensor_studies": "Calibration Design Sweep",
     "studies.calibration.gauge": "Gauge Reduction",
     "studies.parallel": "workers",

@@ -40,6 +40,7 @@ from femihcp.problem.methods import (
 from femihcp.problem.output import Line, Nusselt, Output, Stanton
 from femihcp.problem.problem import Problem, Resolution, Uncertainty
 from femihcp.problem.quantities import Formula, Polynomial, Profile, Series, Table, Uncertain, Unknown
+from femihcp.problem.radiometry import Dielectric, EmissivityTable, Planck, Radiometry, Window
 from femihcp.problem.sensor_studies import Calibration, Design, Sweep
 from femihcp.studies.calibration.gauge import Gauge, Reduction
 from femihcp.studies.parallel import workers
@@ -62,7 +63,9 @@ __all__ = [
     "Contact",
     "Cylinder",
     "Design",
+    "Dielectric",
     "Direct",
+    "EmissivityTable",
     "FilterEstimate",
     "Formula",
     "Gauge",
@@ -82,10 +85,12 @@ __all__ = [
     "OneDimensional",
     "Output",
     "Parameter",
+    "Planck",
     "Plate",
     "Polynomial",
     "Problem",
     "Profile",
+    "Radiometry",
     "Reduction",
     "Resolution",
     "Result",
@@ -107,6 +112,7 @@ __all__ = [
     "Uncertain",
     "Uncertainty",
     "Unknown",
+    "Window",
     "calibrate",
     "compare",
     "design",

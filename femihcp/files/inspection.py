@@ -2,12 +2,14 @@
 
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from femihcp.files.flir_facts import celsius_blocks, radiometry_block, settings_facts, settings_summary
 from femihcp.files.readers import Column, DataTable, Frames, Options, PointMovie, pick, read_data
 from femihcp.files.readers.cells import OPEN_LEVEL
 from femihcp.files.readers.headings import SECONDS
@@ -72,9 +74,7 @@ def _frame_facts(frames: Frames) -> dict[str, Any]:
         shape = [values.shape[frames.axes.index(axis)] for axis in _IMAGE_AXES]
     low, high, total, count = np.inf, -np.inf, 0.0, 0
     # A block at a time, since a movie on disk may be larger than memory.
-    flat = values.ravel(order="K")
-    for start in range(0, flat.size, _BLOCK_SAMPLES):
-        block = np.asarray(flat[start : start + _BLOCK_SAMPLES], dtype=float)
+    for block in celsius_blocks(values, frames.flir) if frames.flir else _blocks(values):
         if (block := block[np.abs(block) < OPEN_LEVEL]).size:
             low, high = min(low, block.min()), max(high, block.max())
             total, count = total + block.sum(), count + block.size
@@ -82,9 +82,17 @@ def _frame_facts(frames: Frames) -> dict[str, Any]:
     return {
         "kind": "frames",
         "shape": shape,
-        "unit": frames.unit,
+        "unit": "degC" if frames.flir else frames.unit,
         **dict(zip(("min", "max", "mean"), figures, strict=True)),
+        **({"settings": settings_facts(frames.flir)} if frames.flir else {}),
+        **({"time": _ends(frames.times)} if frames.flir and frames.times is not None else {}),
     }
+
+
+def _blocks(values: Array) -> Iterator[Array]:
+    flat = values.ravel(order="K")
+    for start in range(0, flat.size, _BLOCK_SAMPLES):
+        yield np.asarray(flat[start : start + _BLOCK_SAMPLES], dtype=float)
 
 
 def describe(path: Path, options: Options = _DEFAULTS) -> str:
@@ -92,6 +100,7 @@ def describe(path: Path, options: Options = _DEFAULTS) -> str:
     data = read_data(path, options)
     if isinstance(data, Frames):
         summary, (table, *keys) = _frame_summary(data), _frame_block(data)
+        keys += radiometry_block(data.flir) if data.flir else []
     else:
         summary, (table, *keys) = _table_summary(data), _table_block(data)
     given = [f"{key} = {_quoted(value)}" for key, value in asdict(options).items() if value is not None]
@@ -147,8 +156,9 @@ def _frame_summary(frames: Frames) -> list[str]:
     else:
         lines.append(
             "Values from {min:.6g} to {max:.6g}, mean {mean:.6g}".format(**facts)
-            + f" ({frames.unit or 'no unit stated'})"
+            + f" ({facts['unit'] or 'no unit stated'})"
         )
+    lines += settings_summary(frames.flir) if frames.flir else []
     if frames.times is not None:
         lines.append(f"Time: {_span(_ends(frames.times))} s")
     return lines + [f"{frames.open_cells} values mark an open channel"] * (frames.open_cells > 0)
@@ -172,6 +182,7 @@ def _unit_keys(unit: str | None, sensor: bool) -> list[str]:
         f"# The file holds {unit}. Give the calibration: reading = stored × scale + offset.",
         "# scale =",
         "# offset =",
+        "# For an infrared camera's counts, give planck under [maps.radiometry] in place of these three.",
     ]
 
 
@@ -226,7 +237,7 @@ def _map_block(data: DataTable | PointMovie, places: list[Column], reading: list
 
 def _frame_block(frames: Frames) -> list[str]:
     lines = ["[[maps]]", 'boundary = "front"  # the surface seen', 'pixel_size = "0.1 mm"  # on that surface']
-    lines += _unit_keys(frames.unit, sensor=False)
+    lines += [] if frames.flir else _unit_keys(frames.unit, sensor=False)
     if frames.values.ndim == 3:
         lines.append(f"axes = {_quoted(frames.axes or _IMAGE_AXES)}" + "  # the usual order" * (frames.axes is None))
     if frames.times is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from femihcp.files.columns import METRES, SECONDS, in_si
 from femihcp.files.context import Context, options_of
 from femihcp.files.quantities import only_keys, quantity_schema, read_quantity, read_setting
+from femihcp.files.radiometry import RadiometryEntry, calibration_of, radiometry_of, range_notes
 from femihcp.files.readers import pick, pick_coordinate, read_points
 from femihcp.files.readers.data import Frames, Options
 from femihcp.files.schema import Read
@@ -31,6 +32,7 @@ from femihcp.problem.errors import refuse
 from femihcp.problem.kinds import Depth, Kind, Offset, Size
 from femihcp.problem.measurements import Map
 from femihcp.problem.quantities import Quantity
+from femihcp.problem.radiometry import Radiometry
 from femihcp.problem.spill import frame_batches, movie_array
 
 _AXES = ("frame", "row", "column")
@@ -111,6 +113,7 @@ class MapEntry(Stored):
     dark: str | None = None
     registration: Registration | None = None
     blur: Annotated[Quantity | None, Read(_read_blur, quantity_schema())] = None
+    radiometry: RadiometryEntry | None = None
 
 
 def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -> Map:
@@ -124,6 +127,7 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
         raise refuse("is missing", "Name the file that holds the times of the frames.", key="time.file")
     if entry.file is None:
         refuse_unused(entry, ("coordinates", "column", "frame_rate", "mask", "calibration"), "a file")
+        entry, shared["radiometry"] = _with_radiometry(entry, None, context)
         shared |= virtual_corrections(entry, context)
         if entry.time is None and entry.times is None:
             raise refuse("is missing", 'Give time = "6 s", or times = { step, end } for a movie.', key="time")
@@ -149,9 +153,23 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
         context.warnings.append(
             f"{entry.file}: {found.open_cells} readings mark an open channel, and are treated as missing."
         )
+    entry, shared["radiometry"] = _with_radiometry(entry, found, context)
     readings = _kelvin(stored, found.unit, entry, context)
+    context.warnings += range_notes(readings, found.flir, found.files[0].name)
     shared |= corrections(entry, lambda signal: to_kelvin(signal, found.unit, entry, context))
     return Map(time=time, readings=readings if np.ndim(time) else readings[0], **shared)
+
+
+def _with_radiometry(entry: MapEntry, found: Frames | None, context: Context) -> tuple[MapEntry, Radiometry | None]:
+    """The entry with the calibration that gives apparent temperatures. One of the user's sets FLIR's settings aside."""
+    flir = found.flir if found and entry.calibration is None else None
+    if entry.radiometry is None and flir is None:
+        return entry, None
+    if entry.reference is not None:
+        raise refuse("is for paint, and excludes radiometry", "Remove it.", key="reference", value=entry.reference)
+    radiometry = radiometry_of(entry.radiometry or RadiometryEntry(), flir, entry.file or "a virtual map", context)
+    calibration = calibration_of(entry, radiometry, flir, found.unit if found else None, context)
+    return replace(entry, calibration=calibration), radiometry
 
 
 def _by_time_and_point(found: Frames, clock: Array, coordinates: list[Array]) -> tuple[Frames, list[Array]]:

@@ -18,13 +18,14 @@ _SECTORS = 240
 @dataclass(frozen=True, eq=False)
 class Cast:
     """The flat `pixels` that show the boundary, and for each: where on its facets, its `angle` from the normal,
-    whether it is `at_edge` of what is seen, and on a body of revolution its `azimuth`."""
+    whether it is `at_edge` of what is seen, on a body of revolution its `azimuth`, and its normal in space."""
 
     pixels: Indices
     located: Located
     angle: Array
     at_edge: Flags
     azimuth: Array | None
+    normals: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +49,21 @@ def cast(mesh: Mesh, boundary: str, pinhole: Pinhole, shape: tuple[int, ...]) ->
     hit, weights = nearest.ravel()[pixels], weights.reshape(-1, 3)[pixels]
     spots = np.einsum("pc,pcx->px", weights, pieces.corners[hit])
     located = Located(pieces.owners[hit], np.einsum("pc,pcd->pd", weights, pieces.local[hit]), np.zeros(len(hit)))
-    edges = pieces.corners[:, 1:] - pieces.corners[:, :1]
-    normals = simplices.unit(np.cross(edges[:, 0], edges[:, 1]))[hit]
+    azimuth = np.arctan2(spots[:, 1], spots[:, 0]) if mesh.dimension == 2 else None
+    # Of the curved facets: the flat pieces' own normals would put steps of a degree or so into the emissivity.
+    normals = revolved(located.normals(mesh.points, facets), azimuth)
     cosines = np.abs(np.einsum("px,px->p", normals, simplices.unit(pinhole.position - spots)))
     # A pixel beside the background, or beside a part far nearer or farther, mixes two temperatures.
     jump = ndimage.maximum_filter(depth, 3) - ndimage.minimum_filter(np.where(shown, depth, 0), 3)
     at_edge = ~(jump.ravel()[pixels] < 30 * depth.ravel()[pixels] / pinhole.focal_length)
-    azimuth = np.arctan2(spots[:, 1], spots[:, 0]) if mesh.dimension == 2 else None
-    return Cast(pixels, located, np.arccos(cosines.clip(0, 1)), at_edge, azimuth)
+    return Cast(pixels, located, np.arccos(cosines.clip(0, 1)), at_edge, azimuth, normals)
+
+
+def revolved(vectors: Array, azimuth: Array | None) -> Array:
+    """Points or vectors (n, 2) of a meridian, turned to their azimuths (n, 3). With no azimuth they are in space."""
+    if azimuth is None:
+        return vectors
+    return np.column_stack([vectors[:, 0] * np.cos(azimuth), vectors[:, 0] * np.sin(azimuth), vectors[:, 1]])
 
 
 def _other_outer_faces(mesh: Mesh, facets: Indices) -> Indices:

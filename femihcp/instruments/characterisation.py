@@ -9,6 +9,7 @@ from scipy import special
 
 from femihcp.instruments import scatter
 from femihcp.instruments.contrasts import contrasts, slow_wander
+from femihcp.instruments.conversion_noise import with_even_noise
 from femihcp.instruments.disturbances import without_drift, without_hum, without_lines
 from femihcp.instruments.identification import identify_noise, swing_as_heat
 from femihcp.instruments.noise import NoiseModel
@@ -45,7 +46,7 @@ def characterised(item: Observation, level_is_known: bool = True, level_matters:
     if item.source.readings is None:
         return item.with_noise(NoiseModel(stated.absolute, stated.relative) if stated else NoiseModel())
     item = without_hum(item) if item.source.screen else item
-    noise, notes = _reconciled(item, _random_noise(item), stated)
+    noise, notes = _reconciled(item, _random_noise(with_even_noise(item)), stated)
     item = item.with_noise(replace(noise, jumps=item.noise.jumps, remarks=item.noise.remarks), *notes)
     item = item.with_noise(item.noise, *_colour_doubts(item))
     item = without_drift(item) if item.source.screen and level_is_known else item

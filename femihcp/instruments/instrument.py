@@ -1,4 +1,4 @@
-"""From the body's temperature to the record of one sensor or map: clock, lag, blur, scale and offset."""
+"""From the body's temperature to the record of one sensor or map: clock, lag, blur, radiometry, scale and offset."""
 
 import math
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 
 from femihcp.conduction.stepping import merge_times
 from femihcp.instruments.observations import Observation, with_baseline
+from femihcp.instruments.radiometer import reread
 from femihcp.instruments.response import Blur, lag
 from femihcp.problem.arrays import Array
 from femihcp.problem.measurements import (
@@ -14,8 +15,6 @@ from femihcp.problem.measurements import (
     Sensor,
     blur_of,
     clock_doubt_of,
-    conversion_of,
-    correction_of,
     time_constant_of,
     time_offset_of,
 )
@@ -71,14 +70,12 @@ class Instrument:
         return Blur(self.observation.layout, blur_of(self.actual)).apply(temperatures)
 
     def _converted(self, kelvin: Array) -> Array:
-        corrections = correction_of(self.actual), correction_of(self.assumed)
-        if corrections[0] == corrections[1]:
-            return kelvin
-        conversion, item = conversion_of(self.actual), self.observation
-        found = conversion.reconverted(kelvin, *corrections)
-        if item.noise.tared:
-            found -= conversion.reconverted(item.initial, *corrections) - item.initial
-        return found
+        item = self.observation
+        found = reread(kelvin, item.layout, self.actual, self.assumed)
+        if found is kelvin or not item.noise.tared:
+            return found
+        offsets = reread(item.initial, item.layout, self.actual, self.assumed) - item.initial
+        return item.radiometer.without_offsets(found, item.initial, offsets) if item.radiometer else found - offsets
 
 
 def with_clock_doubt(item: Observation, source: Sensor | Map) -> Observation:

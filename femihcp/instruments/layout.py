@@ -29,7 +29,8 @@ _VIRTUAL_POINTS = {2: 300, 3: 5000}
 class Layout:
     """The user's array has this `shape`; its flat positions `on_body` are at `points`, in the body's axes.
 
-    A camera adds its `pinhole`, where the points are `found` on the mesh, which are `usable`, and their `azimuth`.
+    A camera adds its `pinhole`, where the points are `found` on the mesh, which are `usable`, their `azimuth`, the
+    `angle` at which they are seen, and the surface's `normals` (points, 3).
     """
 
     shape: tuple[int, ...]
@@ -39,6 +40,8 @@ class Layout:
     found: tuple[Mesh, Located] | None = None
     usable: Flags | None = None
     azimuth: Array | None = None
+    angle: Array | None = None
+    normals: Array | None = None
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -161,4 +164,5 @@ def _seen_by(camera: Camera, shape: tuple[int, ...], boundary: str, mesh: Mesh, 
         rule = f'sees the boundary "{boundary}" in only {usable.sum()} usable pixels'
         raise refuse(rule, "Check its place, length_unit and max_angle.", key="camera")
     points = found.located.sampler(facets, len(mesh.points)) @ mesh.points
-    return Layout(shape, found.pixels, points, pinhole, (mesh, found.located), usable, found.azimuth)
+    located = mesh, found.located
+    return Layout(shape, found.pixels, points, pinhole, located, usable, found.azimuth, found.angle, found.normals)

@@ -10,6 +10,7 @@ from femihcp.instruments.faults import find_faults
 from femihcp.instruments.heat_path import HeatPath
 from femihcp.instruments.layout import Layout
 from femihcp.instruments.noise import NoiseModel
+from femihcp.instruments.radiometer import Radiometer
 from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.measurements import Map, Sensor, is_snapshot, times_of
 from femihcp.problem.spill import frame_batches, movie_array
@@ -21,6 +22,9 @@ class Observation:
 
     Faulty readings are NaN. `notes` tell the user what was done to the readings. Where the clock is in doubt, heat may
     show in the record up to `clock_doubt` before the start.
+
+    With a `radiometer` the record holds the surface's temperatures, and the source's readings the apparent ones. The
+    `noise` is then that of a reading whose noise gain is the `typical_gain`.
     """
 
     path: str
@@ -34,6 +38,8 @@ class Observation:
     noise: NoiseModel
     notes: tuple[str, ...] = ()
     clock_doubt: float = 0.0
+    radiometer: Radiometer | None = None
+    typical_gain: float = 1.0
 
     @property
     def label(self) -> str:
@@ -92,9 +98,21 @@ class Observation:
         Relative noise follows the fit, as following the readings would bias.
         """
         noise = self.noise.with_floor(floor)
+        values = self.values if fitted is None else fitted
+        if self.radiometer is not None:
+            relative = noise.relative * np.nan_to_num(values - self.initial)
+            return np.sqrt((self.noise.white * self.noise_gains(values)) ** 2 + relative**2 + floor**2)
         if not noise.relative:
             return np.broadcast_to(noise.white, self.values.shape)
-        return np.sqrt(noise.white_variances(np.nan_to_num((self.values if fitted is None else fitted) - self.initial)))
+        return np.sqrt(noise.white_variances(np.nan_to_num(values - self.initial)))
+
+    def noise_gains(self, temperatures: Array) -> Array:
+        """The noise at these temperatures (times, points), over that of the `noise` model."""
+        if self.radiometer is None:
+            return np.broadcast_to(1.0, temperatures.shape)
+        gains = self.radiometer.noise_gains(temperatures, self.initial)
+        gains /= self.typical_gain
+        return np.nan_to_num(gains, copy=False, nan=1.0)
 
     def noise_sample(self, random: np.random.Generator, fitted: Array | None = None) -> Array:
         """One draw of the errors in the `record`, as they are after taring. `fitted` is as for `sd`."""
@@ -103,7 +121,13 @@ class Observation:
         if noise.relative:
             rises = np.zeros(self.record.shape)
             rises[self.first :] = np.nan_to_num((self.values if fitted is None else fitted) - self.initial)
+        gains = None
+        if self.radiometer is not None:
+            gains = self.noise_gains(self.record if fitted is None else with_baseline(self, fitted))
+            rises = rises / gains if noise.relative else rises
         sample = noise.colour(self.record_times, noise.spatial.sample(self.layout, len(self.record), random), rises)
+        if gains is not None:
+            sample *= gains
         if noise.tared:
             rows = self.taring_rows
             sample -= _column_means(np.where(np.isfinite(self.record[rows]), sample[rows], np.nan), 0.0)
@@ -121,7 +145,12 @@ class Observation:
         return _column_means(self.record[self.taring_rows], np.nan) - self.initial
 
     def less(self, errors: Array) -> "Observation":
-        """With known errors, (points,) or (times, 1), taken off the readings."""
+        """With known errors, (points,) or (times, 1), taken off the readings.
+
+        Errors (points,) are those of the unheated body. A radiometer takes them as constant in its signal.
+        """
+        if self.radiometer is not None and errors.ndim == 1:
+            return self.with_record(self.radiometer.without_offsets(self.record, self.initial, errors))
         corrected = movie_array(self.record.shape)
         for batch in frame_batches(self.record.shape):
             corrected[batch] = self.record[batch] - (errors[batch] if errors.ndim == 2 else errors)

@@ -14,6 +14,7 @@ from femihcp.conduction.stepping import merge_times
 from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.sizing import Sizing
 from femihcp.instruments.characterisation import characterised, with_known_noise
+from femihcp.instruments.conversion_noise import with_surface_temperatures
 from femihcp.instruments.heat_path import HeatPath, heat_path
 from femihcp.instruments.instrument import Instrument, lag_doubts, with_clock_doubt
 from femihcp.instruments.layout import Layout, listed, map_layout, sensor_point
@@ -117,7 +118,7 @@ class Experiment:
         if source.readings is not None:
             way = heat_path(self.problem, self.nominal, lambda: self.mesh, source, layout.points, float(initial.mean()))
         item = screened(path, source, layout, initial, (self.start, self.end), way)
-        item = with_clock_doubt(item, measurements_of(self.problem)[path])
+        item = with_surface_temperatures(with_clock_doubt(item, measurements_of(self.problem)[path]))
         if path in self.reuse.noise:
             return with_known_noise(item, self.reuse.noise[path])
         item = item.with_noise(item.noise, *lag_doubts(source, self.end - self.start))
@@ -127,12 +128,12 @@ class Experiment:
         """Whether the answer depends on the temperatures themselves, and not only on their rise."""
         laws = self.nominal.boundaries.values()
         only_fluxes = all(law.h is None and law.temperature is None for law in laws)
-        return not (only_fluxes and is_linear(self.nominal))
+        return not (only_fluxes and is_linear(self.nominal)) or any(item.radiometry for item in self.problem.maps)
 
     def level_is_known(self, path: str) -> bool:
         """Whether it is known what a sensor or map should read in its baseline."""
         inputs = {"body.initial_temperature", f"{path}.offset", f"{path}.scale", f"{path}.time_offset"}
-        return inputs.isdisjoint(self.unknowns)
+        return not any(name in inputs or name.startswith(f"{path}.radiometry.") for name in self.unknowns)
 
     def _layout(self, path: str, source: Sensor | Map) -> Layout:
         if isinstance(source, Sensor):
@@ -169,7 +170,8 @@ class Experiment:
 
     def _unreachable_faults(self) -> Iterator[Fault]:
         """Convection alone keeps a body between its initial temperature and the fluids', whatever h is."""
-        laws, given = self.problem.boundaries, {path: quantity for path, _, quantity in walk(self.problem)}
+        laws = self.problem.boundaries
+        given = {path: quantity for path, _, quantity in walk(self.problem) if ".radiometry." not in path}
         driven = any(path.endswith((".flux", ".emissivity", ".temperature", "source")) for path in given)
         levels = [quantity for path, quantity in given.items() if path.endswith("_temperature")]
         if driven or not all(isinstance(level, float | Uncertain) for level in levels):

@@ -13,8 +13,11 @@ from femihcp.problem.frames import axes_of
 from femihcp.problem.measurements import Map, Sensor, temperatures_of, times_of
 from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.quantities import Quantity, Unknown, first_value, number
+from femihcp.problem.radiometry import Radiometry, radiometry_faults
 
 _CORRECTIONS = ("scale", "offset", "time_offset", "blur")
+#: No solid is hotter than this many kelvin, so readings that are mostly above it are counts.
+_HOTTEST = 4000.0
 
 
 def name_faults(name: str, key: str) -> Iterator[Fault]:
@@ -98,8 +101,24 @@ def _place_faults(sensor: Sensor, body: Body) -> Iterator[Fault]:
             yield Fault(rule, "Depth is measured from the front; a bare number is in metres.", "depth", depth)
 
 
+def _radiometry_faults(item: Map, radiometry: Radiometry) -> Iterator[Fault]:
+    if any(any(kind.faults(quantity)) for _, kind, quantity in walk(radiometry)):
+        return
+    yield from (fault.under("radiometry") for fault in radiometry_faults(radiometry))
+    if radiometry.varies_with_angle and item.camera is None and item.pixel_size is None:
+        rule = "varies with the viewing angle, and a table of points has none"
+        yield Fault(rule, "Give a number, or a picture with its camera.", "radiometry.emissivity")
+    if item.readings is not None and item.readings.size:
+        last = item.readings[-1] if np.ndim(item.time) else item.readings
+        if np.count_nonzero(last > _HOTTEST) > np.count_nonzero(last <= _HOTTEST):
+            remedy = "For counts, give planck in a case file; in Python, pass planck.temperature(counts)."
+            yield Fault(f"readings above {_HOTTEST:g} K are no apparent temperatures", remedy, "radiometry")
+
+
 def map_faults(item: Map, body: Body | None) -> Iterator[Fault]:
     yield from _record_faults(item, "time")
+    if item.radiometry is not None:
+        yield from _radiometry_faults(item, item.radiometry)
     if isinstance(body, bodies.Wall):
         yield Fault(f"a {body.shape} is one-dimensional and has no map", 'Use [[sensors]], or shape = "block".')
         return

@@ -23,6 +23,7 @@ from femihcp.problem.kinds import (
     TimeOffset,
 )
 from femihcp.problem.quantities import Uncertain, Unknown, first_value, freeze_arrays, number
+from femihcp.problem.radiometry import Radiometry
 from femihcp.problem.spill import frame_batches, movie_array
 
 
@@ -81,6 +82,8 @@ class Map:
 
     `blur` is the standard deviation, in pixels, of the lens's Gaussian spread. It may be `Uncertain` or `Unknown`, as
     may `time_offset`, `scale` and `offset`, which are as for a `Sensor`.
+
+    With `radiometry`, the readings are an infrared camera's apparent temperatures, at emissivity 1.
     """
 
     boundary: str
@@ -97,6 +100,7 @@ class Map:
     tare: bool = False
     screen: bool = True
     blur: BlurWidth | None = None
+    radiometry: Radiometry | None = None
     time_offset: TimeOffset | None = None
     scale: Scale | None = None
     offset: ReadingOffset | None = None

@@ -30,7 +30,7 @@ def walk(part: object, path: str = "", kind: Kind | None = None) -> Iterator[tup
     if isinstance(part, tuple | list):
         for index, item in enumerate(part):
             yield from walk(item, f"{prefix}{index}", kind)
-    elif kind is not None:
+    elif kind is not None and not getattr(part, "has_parts", False):
         if part is not None:
             yield path, kind, part
     elif isinstance(part, Mapping):

@@ -31,6 +31,7 @@ from femihcp.results.readings import group_of
 from femihcp.results.stability import unstable_fields
 from femihcp.results.summary import heading, plain, provenance
 from femihcp.results.verdict import not_converged, with_verdict
+from femihcp.results.view import add_view
 from femihcp.studies.budget import add_budget
 from femihcp.studies.subsets import subset_doubts
 from femihcp.studies.virtual import noisy_record, truth_of, with_readings
@@ -167,6 +168,7 @@ def _assembled(experiment: Experiment, solution: Solution) -> Outcome:
 
 def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any], began: float) -> Outcome:
     work = experiment.work
+    add_view(experiment, outcome.groups)
     summary = {
         **opening,
         "fields": field_summaries(experiment, outcome.groups),

@@ -15,13 +15,15 @@ from femihcp.geometry.sizing import Sizing
 from femihcp.instruments.layout import Layout
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
+from femihcp.instruments.radiometer import reread
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.solution import Reuse
 from femihcp.problem.arrays import Array
-from femihcp.problem.measurements import Map, Sensor, conversion_of, correction_of, is_snapshot, times_of
+from femihcp.problem.measurements import Map, Sensor, is_snapshot, times_of
 from femihcp.problem.paths import substitute, unknowns, walk
 from femihcp.problem.problem import Problem, Source, measurements_of, start_of, with_fixed_start, with_measurements
 from femihcp.problem.quantities import Polynomial, Quantity, Table, Uncertain
+from femihcp.problem.radiometry import EmissivityTable
 from femihcp.problem.shape_rules import dimension_faults
 from femihcp.problem.spill import frame_batches, movie_array
 from femihcp.studies.virtual import with_record
@@ -35,12 +37,12 @@ def uncertain_inputs(problem: Problem) -> dict[str, Any]:
     return {path: quantity for path, _, quantity in walk(problem) if getattr(quantity, "sd", 0)}
 
 
-def shifted(quantity: Uncertain | Table | Polynomial, deviations: float) -> Quantity:
+def shifted(quantity: Uncertain | Table | Polynomial | EmissivityTable, deviations: float) -> Quantity:
     if isinstance(quantity, Uncertain):
         return quantity.value + deviations * quantity.sd
     factor = 1 + deviations * quantity.sd
-    if isinstance(quantity, Table):
-        return Table(quantity.temperatures, factor * quantity.values)
+    if isinstance(quantity, Table | EmissivityTable):
+        return replace(quantity, values=factor * quantity.values, sd=0.0)
     return Polynomial(tuple(factor * coefficient for coefficient in quantity.coefficients), quantity.origin)
 
 
@@ -133,11 +135,11 @@ def _level_shifts(item: Observation, source: Sensor | Map, initial: Quantity) ->
     shifts = {}
     if isinstance(initial, Uncertain) and initial.sd:
         shifts[_INITIAL] = np.full(len(item.initial), -initial.sd)
-    for key in ("scale", "offset"):
-        if isinstance(quantity := getattr(source, key), Uncertain) and quantity.sd:
-            moved = correction_of(substitute(source, {key: shifted(quantity, 1.0)}))
-            read = conversion_of(source).reconverted(item.initial, correction_of(source), moved)
-            shifts[f"{item.path}.{key}"] = read - item.initial
+    for key, _, quantity in walk(source):
+        if key.partition(".")[0] in ("scale", "offset", "radiometry") and getattr(quantity, "sd", 0):
+            read = reread(item.initial, item.layout, source, substitute(source, {key: shifted(quantity, 1.0)}))
+            # At grazing angles, where no reading is used, a moved background may leave no temperature.
+            shifts[f"{item.path}.{key}"] = np.where(item.valid.any(axis=0), np.nan_to_num(read - item.initial), 0.0)
     return shifts
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from femihcp.instruments.observations import Observation
+from femihcp.instruments.radiometer import as_read, reread
 from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, raise_if_any
@@ -47,9 +48,9 @@ def with_readings(problem: Problem) -> Problem:
     for index, (observation, values) in enumerate(zip(virtual, exact, strict=True)):
         record = noisy_record(observation, values, np.random.default_rng([problem.seed, index]))
         source = filled[observation.path]
-        true = correction_of(measurements_of(truth)[observation.path])
-        as_read = conversion_of(source).reconverted(record, true, correction_of(source))
-        filled[observation.path] = with_record(source, observation, as_read, problem)
+        true = measurements_of(truth)[observation.path]
+        record = reread(record, observation.layout, true, replace(true, scale=source.scale, offset=source.offset))
+        filled[observation.path] = with_record(source, observation, record, problem)
     return with_measurements(problem, filled.values())
 
 
@@ -61,8 +62,11 @@ def noisy_record(observation: Observation, exact: Array, random: np.random.Gener
 
 
 def with_record(source: Sensor | Map, observation: Observation, record: Array, problem: Problem) -> Sensor | Map:
-    """The sensor or map with these readings (times, points), to which its scale and offset are already applied."""
-    readings = observation.layout.unpack(record)
+    """The sensor or map with these readings (times, points), to which its scale and offset are already applied.
+
+    They are surface temperatures, which the observation's radiometry turns back into apparent ones.
+    """
+    readings = observation.layout.unpack(as_read(observation.source, observation.layout, record))
     if (correction := correction_of(source)) != conversion_of(source).applied:
         source = replace(source, conversion=replace(conversion_of(source), applied=correction))
     if isinstance(source, Sensor):

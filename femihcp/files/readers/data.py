@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from femihcp.files.readers.flir_settings import FlirSettings
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault
 
@@ -55,7 +56,8 @@ class DataTable:
 class Frames:
     """An array with the file's own axes and number type, possibly mapped from disk; a series adds a leading axis.
 
-    `axes` names them ("frame", "row", "column") where the format fixes their order.
+    `axes` names them ("frame", "row", "column") where the format fixes their order. The counts of a radiometric file
+    come with the settings that its `flir` camera stored.
     """
 
     files: tuple[Path, ...]
@@ -66,6 +68,7 @@ class Frames:
     axes: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
     open_cells: int = 0
+    flir: FlirSettings | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from femihcp.files.readers.containers import open_classic_netcdf, open_matlab, o
 from femihcp.files.readers.data import DataTable, Frames, Options, PointMovie
 from femihcp.files.readers.decoding import decode
 from femihcp.files.readers.delimited import grid_frames, grid_table, is_image
+from femihcp.files.readers.flir import FFF, JPEG, read_fff, read_jpeg
 from femihcp.files.readers.grid import read_grid, separator_named
 from femihcp.files.readers.hdf5 import open_hdf5
 from femihcp.files.readers.labview import read_lvm, read_tdms
@@ -33,9 +34,7 @@ _TIFF = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _UNREAD = {
     b"\x89PNG": "a PNG picture",
-    b"\xff\xd8\xff": "a JPEG picture",
     b"#!TDV": "a binary Tecplot file",
-    b"FFF\x00": "a FLIR sequence",
     b"\x1f\x8b": "a gzip archive",
     b"%PDF": "a PDF document",
     b"CDF\x05": "a CDF-5 file",
@@ -140,6 +139,9 @@ def _read(path: Path, options: Options, wanted: _Wanted) -> Data:
         if head.startswith(_TIFF):
             with _damage("a TIFF image"):
                 return read_tiff(path)
+        if head.startswith((FFF, JPEG)):
+            with _damage("a FLIR file"):
+                return (read_fff if head.startswith(FFF) else read_jpeg)(path)
         if head.startswith(b"TDSm"):
             with _damage("a TDMS file"):
                 return read_tdms(path, options)

@@ -9,7 +9,9 @@ import numpy as np
 
 from femihcp.files.readers import limits
 from femihcp.files.readers.data import Frames
+from femihcp.files.readers.flir import changed_settings, even_clock
 from femihcp.problem.errors import Fault, InputError, refuse
+from femihcp.problem.spill import movie_array
 
 
 def numbered_files(pattern: Path) -> tuple[list[Path], tuple[str, ...]]:
@@ -43,26 +45,34 @@ def read_series(pattern: Path, read: Callable[[Path], Frames]) -> Frames:
     single = first.values.ndim == 3 and len(first.values) == 1
     if first.values.ndim > 2 and not single:
         raise refuse(f"{files[0].name} holds more than one frame", "A series needs one frame in each file.")
-    limits.require_within(len(files) * first.values.nbytes, limits.EXPANDED_BYTES, "bytes once read")
-    values = np.empty((len(files), *first.values.shape[single:]), first.values.dtype)
-    stamps, open_cells, doubts = [], 0, {}
+    if not first.flir:
+        limits.require_within(len(files) * first.values.nbytes, limits.EXPANDED_BYTES, "bytes once read")
+    shape = (len(files), *first.values.shape[single:])
+    values = movie_array(shape) if first.flir else np.empty(shape, first.values.dtype)
+    stamps, open_cells, doubts, settings = [], 0, {}, []
     for index, path in enumerate(files):
         frame = read(path) if index else first
         if _form(frame) != _form(first):
             rule = f"holds {_form(frame)}, but {files[0].name} holds {_form(first)}"
             raise InputError(Fault(rule, "All files of a series must be alike.", file=str(path)))
         values[index] = frame.values
+        if first.flir and frame.flir:
+            values[index] = first.flir.counts_from(frame.values, frame.flir)
+            settings.append(frame.flir)
         stamps += [frame.times[0]] if frame.times is not None and len(frame.times) == 1 else []
         open_cells += frame.open_cells
         doubts.update({note: f"{path.name}: {note}" for note in frame.notes if note not in doubts})
     times = np.round(np.array(stamps) - stamps[0], 7) if len(stamps) == len(files) else None
+    if settings:
+        times = even_clock(np.array(stamps))
+        notes += tuple(changed_settings(settings))
     axes = ("frame", "row", "column") if values.ndim == 3 else None
     layout = f"a series of {len(files)} files, each {first.layout}"
-    return Frames(
-        tuple(files), layout, values, first.unit, times, axes, (*notes, *list(doubts.values())[:5]), open_cells
-    )
+    notes += tuple(doubts.values())[:5]
+    return Frames(tuple(files), layout, values, first.unit, times, axes, notes, open_cells, first.flir)
 
 
 def _form(frame: Frames) -> str:
     size = " × ".join(map(str, frame.values.shape))
+    size += " FLIR" if frame.flir else ""
     return f"{size} values of type {frame.values.dtype.name}" + (f" in {frame.unit}" if frame.unit else "")

@@ -13,6 +13,7 @@ from femihcp.inverse.movies import adjoint, imposed, separable
 from femihcp.inverse.movies.pointwise import pointwise
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
 from femihcp.inverse.movies.steady import SteadyTuning, steady_maps
+from femihcp.inverse.movies.uneven_noise import allow_for_uneven_noise
 from femihcp.inverse.solution import Reuse, Solution, Tuning
 from femihcp.inverse.unknowns.history import interpolation_error
 from femihcp.problem import checkpoints
@@ -63,6 +64,7 @@ def reduce_movie(problem: MovieProblem, method: Method, with_temperatures: bool 
             solution = adjoint.adjoint(problem, method.max_iterations, own)
         _to_points(problem, solution)
     solution.tuning = MovieTuning(route, solution.tuning)
+    allow_for_uneven_noise(problem, solution)
     for fields in filter(None, (solution.at_points, solution.at_nodes)):
         _allow_for_interpolation(problem.times, fields)
     return solution
