@@ -41,6 +41,16 @@ def names_of(parts: Parts, body: MeshBody) -> Names:
     return Names(_regions(parts, body, solids), boundaries, notes)
 
 
+def grouped(parts: Parts, body: MeshBody) -> tuple[dict[str, Indices], dict[str, Indices]]:
+    """The solids and the patches of each group, whatever the body's `regions` are."""
+    faults: list[Fault] = []
+    solids = _pointed_at(parts, body, "solids", _solid_at, faults)
+    facets = _pointed_at(parts, body, "faces", _facet_at, faults)
+    raise_if_any(faults)
+    patches = _boundaries(parts, body, facets)[0]
+    return {name: np.unique(found) for name, found in solids.items()}, {name: patches[name] for name in facets}
+
+
 def _pointed_at(
     parts: Parts, body: MeshBody, key: str, find: Callable[[Parts, Array, float], int], faults: list[Fault]
 ) -> dict[str, list[int]]:
