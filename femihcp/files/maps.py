@@ -122,7 +122,7 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
         raise refuse("may have only one of time, frame_rate and times", "Remove the others.")
     keys = ("boundary", "depth", "pixel_size", "origin", "spacing", "noise", "tare", "screen", "blur", "time_offset")
     shared: dict[str, Any] = {key: getattr(entry, key) for key in keys}
-    shared["camera"] = entry.camera and _camera(entry.camera, context)
+    shared["camera"] = entry.camera and camera_of(entry.camera, context)
     if isinstance(entry.time, _TimeColumn) and entry.coordinates is None:
         raise refuse("is missing", "Name the file that holds the times of the frames.", key="time.file")
     if entry.file is None:
@@ -185,7 +185,7 @@ def _by_time_and_point(found: Frames, clock: Array, coordinates: list[Array]) ->
     return replace(found, values=table[:, order], times=times), list(places[order].T)
 
 
-def _camera(entry: CameraEntry, context: Context) -> Camera:
+def camera_of(entry: CameraEntry, context: Context) -> Camera:
     given = {field.name: getattr(entry, field.name) for field in fields(Camera)}
     if entry.marks is not None:
         table = context.table(entry.marks, Options(), "camera.marks")
@@ -197,15 +197,21 @@ def _camera(entry: CameraEntry, context: Context) -> Camera:
     return Camera(**given)
 
 
-def _arranged(found: Frames, entry: MapEntry, rank: int) -> tuple[Array, float | Array]:
-    """The values as (frame, ...) with `rank` more axes, and their time or times."""
+def in_frame_order(found: Frames, axes: tuple[str, ...] | None) -> Array:
+    """With whichever of frame, row and column it has in that order, as the case or else the file names them."""
     values = found.values
-    if names := entry.axes or found.axes:
+    if names := axes or found.axes:
         names = tuple("column" if name == "point" else name for name in names)
         if len(set(names) & set(_AXES)) != len(names) or len(names) != values.ndim:
             rule = f"must name each axis of an array of shape {values.shape} once"
             raise refuse(rule, "Use frame, row and column; or frame and point.", key="axes", value=list(names))
         values = values.transpose([names.index(name) for name in _AXES if name in names])
+    return values
+
+
+def _arranged(found: Frames, entry: MapEntry, rank: int) -> tuple[Array, float | Array]:
+    """The values as (frame, ...) with `rank` more axes, and their time or times."""
+    values = in_frame_order(found, entry.axes)
     single = np.ndim(entry.time) == 0 and entry.time is not None
     if rank == 1 and values.ndim > (1 if single else 2):
         values = values.squeeze()
@@ -229,7 +235,7 @@ def _arranged(found: Frames, entry: MapEntry, rank: int) -> tuple[Array, float |
     return values, times
 
 
-def _image(name: str | None, key: str, shape: tuple[int, ...], context: Context) -> Array | None:
+def companion_picture(name: str | None, key: str, shape: tuple[int, ...], context: Context) -> Array | None:
     """A picture that goes with the readings; a series of them is averaged."""
     if name is None:
         return None
@@ -242,7 +248,7 @@ def _image(name: str | None, key: str, shape: tuple[int, ...], context: Context)
 
 def _kelvin(stored: Array, unit: str | None, entry: MapEntry, context: Context) -> Array:
     mask, reference, dark = (
-        _image(getattr(entry, key), key, stored.shape[1:], context) for key in ("mask", "reference", "dark")
+        companion_picture(getattr(entry, key), key, stored.shape[1:], context) for key in ("mask", "reference", "dark")
     )
     if entry.calibration is None:
         refuse_unused(entry, ("reference", "dark"), "calibration")
