@@ -14,6 +14,7 @@ from femihcp.files.materials import MATERIAL_READERS
 from femihcp.files.quantities import quantity_schema, read_noise, read_quantity, read_setting
 from femihcp.files.schema import Read, Schema
 from femihcp.files.sensors import SensorEntry, sensor_of
+from femihcp.geometry.formats.reading import files_of
 from femihcp.problem.bodies import Block, Body, Group, MeshBody
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse, suggest
@@ -56,7 +57,7 @@ def _mesh_file(raw: Any, context: Context) -> Path:
     path = context.path(raw, "")
     if not path.is_file():
         raise refuse("there is no such file", "Name one file.")
-    context.record(path)
+    context.record(*files_of(path))
     return path.resolve()
 
 

@@ -1,7 +1,7 @@
 """The cells of a mesh file, and the solids and faces that they form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,13 +27,16 @@ class Cells:
     """Linear or quadratic simplices over `points`, in the file's unit.
 
     `solids` has the cells of each of the file's groups, which may overlap and need not cover the mesh. `faces` has
-    the facets of each of its groups of one dimension less.
+    the facets of each of its groups of one dimension less. `notes` say what the reader left out, and `axisymmetric`
+    that the file's elements are of that kind.
     """
 
     points: Array
     cells: Indices
     solids: Mapping[str, Indices]
     faces: Mapping[str, Indices]
+    notes: tuple[str, ...] = ()
+    axisymmetric: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,7 @@ class Joined:
     solids: Indices
     faces: Mapping[str, Indices]
     welds: Indices
+    axisymmetric: bool = False
 
 
 def joined(found: Cells, unit: float) -> Joined:
@@ -78,7 +82,8 @@ def joined(found: Cells, unit: float) -> Joined:
     points, facets = curved_facets(points, corners, midpoints_of(points, cells) if is_quadratic(found) else None)
     named = {name: nodes[facets[:, :dimension]] for name, facets in found.faces.items()}
     solid_names = {name: np.unique(solids[members]) for name, members in found.solids.items()}
-    return Joined(_parts(points, facets, behind[kept], beyond[kept], solid_names, named), cells, solids, named, welds)
+    parts = _parts(points, facets, behind[kept], beyond[kept], solid_names, named)
+    return Joined(replace(parts, notes=found.notes), cells, solids, named, welds, found.axisymmetric)
 
 
 def is_quadratic(found: Cells) -> bool:

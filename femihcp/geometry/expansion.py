@@ -39,7 +39,9 @@ def require_small_mesh_file(path: Path) -> None:
     except InputError:
         raise
     except _DAMAGE as error:
-        raise refuse(f"cannot be read as a mesh ({str(error)[:200]})", "Export it again, best as Gmsh .msh.") from None
+        reason = str(error)[:200] or "its compressed data are damaged"
+        remedy = "It may be damaged or cut short: export it again."
+        raise refuse(f"cannot be read as a {path.suffix} mesh ({reason})", remedy) from None
 
 
 def _sizes(path: Path) -> Iterator[int]:

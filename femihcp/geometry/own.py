@@ -12,6 +12,7 @@ from femihcp.geometry import simplices
 from femihcp.geometry.cad.meshing import cad_mesh
 from femihcp.geometry.cad.survey import SUFFIXES, survey_of
 from femihcp.geometry.cells import Joined, among, joined
+from femihcp.geometry.formats.reading import files_of
 from femihcp.geometry.imported import read_cells
 from femihcp.geometry.listing import solid_in_words, written
 from femihcp.geometry.mesh import Mesh, elevate, from_quadratic, tangled_cells
@@ -40,7 +41,7 @@ def _about(path: Path) -> Iterator[None]:
 
 
 def _version(path: Path) -> object:
-    return (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
+    return tuple((file.stat().st_mtime_ns, file.stat().st_size) for file in files_of(path) if file.is_file())
 
 
 def identity(body: MeshBody) -> object:
@@ -89,6 +90,9 @@ def own_mesh(body: MeshBody, sizing: Sizing) -> Mesh:
 
 def _mesh_of_cells(found: Joined, names: Names, body: MeshBody) -> Mesh:
     parts = found.parts
+    if found.axisymmetric and not body.axisymmetric:
+        remedy = "Write axisymmetric = true. For a plane body, export plane elements."
+        raise refuse("is not set, but the file's elements are axisymmetric", remedy, key="axisymmetric")
     regions = names.regions[found.solids]
     order = np.argsort(regions, kind="stable")
     build = from_quadratic if found.cells.shape[1] > parts.dimension + 1 else elevate

@@ -86,4 +86,4 @@ def anisotropy_faults(material: Material, body: Body, dimension: int = 3) -> Ite
 def _same(first: Quantity, second: Quantity) -> bool:
     if any(isinstance(part, Unknown) or getattr(part, "sd", 0) for part in (first, second)):
         return False
-    return bool(np.allclose(*(evaluate(part, {"T": _COMPARED}) for part in (first, second)), equal_nan=True))
+    return bool(np.allclose(evaluate(first, {"T": _COMPARED}), evaluate(second, {"T": _COMPARED}), equal_nan=True))
