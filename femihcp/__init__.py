@@ -16,7 +16,7 @@ _MODULES = {
     "files.gauge": "load_gauge",
     "problem.bodies": "Block BluntedCone CadBody Calorimeter Contact Cylinder Group Layer MeshBody Plate "
     "RibbonThermocouple Rod SlippingCylinder Sphere ThickCylinder",
-    "problem.boundaries": "Boundary",
+    "problem.boundaries": "Boundary Coating",
     "problem.camera": "Camera",
     "problem.errors": "ComputationError InputError",
     "problem.history_methods": "CauchyPolynomial Direct Kalman Nozzle Sequential",

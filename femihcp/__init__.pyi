@@ -21,7 +21,7 @@ from femihcp.problem.bodies import (
     Sphere,
     ThickCylinder,
 )
-from femihcp.problem.boundaries import Boundary
+from femihcp.problem.boundaries import Boundary, Coating
 from femihcp.problem.camera import Camera
 from femihcp.problem.errors import ComputationError, InputError
 from femihcp.problem.history_methods import CauchyPolynomial, Direct, Kalman, Nozzle, Sequential
@@ -58,6 +58,7 @@ __all__ = [
     "Camera",
     "CauchyPolynomial",
     "ClosedForm",
+    "Coating",
     "ComputationError",
     "Conduction",
     "Contact",

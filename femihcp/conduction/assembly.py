@@ -120,17 +120,20 @@ class Patch:
         return self.values.T @ (sparse.diags_array(self.weights * density) @ self.values)
 
 
+def quadrature(dimension: int) -> tuple[Array, Array]:
+    """The points (n, dimension) and weights of a patch on the reference simplex."""
+    if dimension == 0:
+        return np.zeros((1, 0)), np.ones(1)
+    local, weights = get_quadrature(_ELEMENTS[dimension]().refdom, 7 if dimension == 1 else 4)
+    return local.T, weights
+
+
 def patch(points: Array, cells: Indices, weight: Weight) -> Patch:
     """Quadrature on simplices of any dimension, whose nodes are numbered among `points`."""
     dimension = simplices.dimension_of(cells)
-    if dimension == 0:
-        shapes, weights = np.ones((1, 1)), np.ones((len(cells), 1))
-    else:
-        element = _ELEMENTS[dimension]()
-        local, reference = get_quadrature(element.refdom, 7 if dimension == 1 else 4)
-        shapes = np.column_stack([element.lbasis(local, node)[0] for node in range(cells.shape[1])])
-        frames = simplices.tangents(points[cells], local.T)
-        weights = reference * np.sqrt(np.abs(np.linalg.det(frames.transpose(0, 1, 3, 2) @ frames)))
+    local, reference = quadrature(dimension)
+    shapes, frames = simplices.shape_values(local), simplices.tangents(points[cells], local)
+    weights = reference * np.sqrt(np.abs(np.linalg.det(frames.transpose(0, 1, 3, 2) @ frames)))
     places = (shapes @ points[cells]).reshape(-1, points.shape[1])
     columns = np.repeat(cells, len(shapes), axis=0).ravel()
     starts = np.arange(len(places) + 1) * cells.shape[1]

@@ -5,7 +5,7 @@ matrices then never change, and energy is conserved exactly. An anisotropic mate
 and a matrix for each of its conductivities:  K ∇T = Σ Pᵢ ∇∫kᵢ dT.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,6 +16,7 @@ from scipy import sparse
 
 from femihcp.conduction.assembly import Patch, for_products, patch, unit_matrices, weight_of
 from femihcp.conduction.properties import Property
+from femihcp.conduction.shells import Shell, Stack
 from femihcp.geometry.mesh import Mesh
 from femihcp.problem import bodies
 from femihcp.problem.anisotropy import acting_parts, anisotropy_faults
@@ -23,7 +24,7 @@ from femihcp.problem.arrays import Array, Indices, Sparse
 from femihcp.problem.bodies import Body
 from femihcp.problem.errors import raise_if_any
 from femihcp.problem.frames import variables_at
-from femihcp.problem.materials import Material, capacity_at, is_constant
+from femihcp.problem.materials import Material, capacity_at, conductivity_at, is_constant
 from femihcp.problem.quantities import Quantity, evaluate, number
 
 #: A mesh's unit matrices, by region and projector.
@@ -55,17 +56,32 @@ class Varying:
 
 
 class Discretisation:
-    """`mass` and `stiffness` hold all that is constant. A film adds nodes, after the mesh's own, for its outer side."""
+    """`mass` and `stiffness` hold all that is constant.
 
-    def __init__(self, mesh: Mesh, body: Body, materials: Mapping[str, Material], films: Mapping[str, float]) -> None:
+    A coating adds nodes after the mesh's own, and then a film does for its outer side. They all have the `points` of
+    the bare surface beneath them. A boundary's `face` is the outermost.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        body: Body,
+        materials: Mapping[str, Material],
+        films: Mapping[str, float],
+        coatings: Mapping[str, Stack] | None = None,
+    ) -> None:
         self.mesh, self.body, self.weight = mesh, body, weight_of(body)
         self._facets = dict(mesh.boundaries)
         self._faces: dict[str, Face] = {}
         self.points = mesh.points
-        for name in films:
-            nodes, local = np.unique(mesh.boundaries[name], return_inverse=True)
-            self._facets[name] = len(self.points) + local.reshape(mesh.boundaries[name].shape)
-            self.points = np.vstack([self.points, mesh.points[nodes]])
+        self.shells: dict[str, Shell] = {}
+        for name, stack in (coatings or {}).items():
+            self._add_shell(name, stack)
+        under_films = {name: self._facets[name] for name in films}
+        for name, facets in under_films.items():
+            nodes, local = np.unique(facets, return_inverse=True)
+            self._facets[name] = len(self.points) + local.reshape(facets.shape)
+            self.points = np.vstack([self.points, self.points[nodes]])
         self.films, self.size = tuple(films), len(self.points)
         self.initial: Array = evaluate(body.initial_temperature, variables_at(body, self.points)) + np.zeros(self.size)
         self.reference = float(np.median(self.initial))
@@ -73,8 +89,9 @@ class Discretisation:
         self.varying: list[Varying] = []
         self.sources: list[tuple[Patch, Quantity]] = []
         self._add_regions(materials)
+        self._add_coatings(materials)
         for name, resistance in films.items():
-            self._add_resistance(self._facets[name], mesh.boundaries[name], resistance)
+            self._add_resistance(self._facets[name], under_films[name], resistance, self.face(name).patch.weights)
         if isinstance(body, bodies.Layered):
             self._add_layers(body)
         else:
@@ -84,6 +101,31 @@ class Discretisation:
     def _patch(self, cells: Indices) -> Patch:
         return patch(self.points, cells, self.weight)
 
+    def _side_diameter(self, name: str) -> float:
+        """Of a rod whose side this boundary is; else zero."""
+        return number(self.body.diameter) if isinstance(self.body, bodies.Rod) and name == "side" else 0.0
+
+    def _add_shell(self, name: str, stack: Stack) -> None:
+        diameter = self._side_diameter(name)
+        facets = self.mesh.cells if diameter else self.mesh.boundaries[name]
+        shell = self.shells[name] = Shell(self.mesh.points, facets, stack, self.weight, len(self.points), diameter)
+        self._facets[name] = shell.outer_facets
+        self.points = np.vstack([self.points, np.tile(self.mesh.points[shell.nodes], (len(shell.numbers) - 1, 1))])
+
+    def _add_coatings(self, materials: Mapping[str, Material]) -> None:
+        for shell in self.shells.values():
+            for name in dict.fromkeys(shell.stack.regions):
+                mass, stiffness = shell.unit_matrices(name, self.size)
+                self._add_material(
+                    name, materials[name], mass, [(stiffness, partial(conductivity_at, materials[name]))]
+                )
+
+    def nodes_by_region(self) -> dict[str, Indices]:
+        """The layers of coatings among them."""
+        mesh = self.mesh
+        found = {name: mesh.cells[mesh.cell_regions == index] for index, name in enumerate(mesh.regions)}
+        return found | {name: shell.nodes_of(name) for shell in self.shells.values() for name in shell.stack.regions}
+
     def _add_regions(self, materials: Mapping[str, Material]) -> None:
         dimension = self.mesh.dimension
         for index, name in enumerate(self.mesh.regions):
@@ -91,17 +133,22 @@ class Discretisation:
             if isinstance(self.body, bodies.MeshBody) and dimension == 2:
                 path = f"materials.{self.body.regions.get(name, name)}"
                 raise_if_any(fault.under(path) for fault in anisotropy_faults(material, self.body, dimension))
-            conductors = []
+            conductors: list[tuple[Sparse, Callable[[Any], Any]]] = []
             for conductivity, projector in acting_parts(material, self.body, dimension):
                 mass, stiffness = self._unit_matrices(index, projector)
                 conductors.append((stiffness, partial(_at_temperature, conductivity)))
-            if is_constant(material):
-                self.mass += capacity_at(material, self.reference) * mass
-                for stiffness, law in conductors:
-                    self.stiffness += law(self.reference) * stiffness
-            else:
-                laws = tuple((stiffness, Property(law, self.reference)) for stiffness, law in conductors)
-                self.varying.append(Varying(name, mass, Property(partial(capacity_at, material), self.reference), laws))
+            self._add_material(name, material, mass, conductors)
+
+    def _add_material(
+        self, name: str, material: Material, mass: Sparse, conductors: list[tuple[Sparse, Callable[[Any], Any]]]
+    ) -> None:
+        if is_constant(material):
+            self.mass += capacity_at(material, self.reference) * mass
+            for stiffness, law in conductors:
+                self.stiffness += law(self.reference) * stiffness
+        else:
+            laws = tuple((stiffness, Property(law, self.reference)) for stiffness, law in conductors)
+            self.varying.append(Varying(name, mass, Property(partial(capacity_at, material), self.reference), laws))
 
     def _unit_matrices(self, region: int, projector: Array) -> tuple[Sparse, Sparse]:
         mesh = self.mesh
@@ -116,8 +163,9 @@ class Discretisation:
         starts = np.pad(matrix.indptr, (0, self.size - matrix.shape[0]), mode="edge")
         return sparse.csr_array((matrix.data, matrix.indices, starts), shape=(self.size, self.size))
 
-    def _add_resistance(self, front: Indices, back: Indices, resistance: float) -> None:
+    def _add_resistance(self, front: Indices, back: Indices, resistance: float, weights: Array | None = None) -> None:
         outer = self._patch(front)
+        outer = outer if weights is None else replace(outer, weights=weights)
         self.stiffness += replace(outer, values=outer.values - self._patch(back).values).mass(1 / resistance)
 
     def _add_layers(self, body: bodies.Layered) -> None:
@@ -136,9 +184,12 @@ class Discretisation:
 
     def face(self, name: str) -> Face:
         if name not in self._faces:
-            if isinstance(self.body, bodies.Rod) and name == "side":
+            if (shell := self.shells.get(name)) is not None:
+                facets = self._facets[name]
+                quadrature = replace(self._patch(facets), weights=shell.weights_at(shell.thickness).ravel())
+            elif diameter := self._side_diameter(name):
                 facets, whole = self.mesh.cells, self._patch(self.mesh.cells)
-                quadrature = replace(whole, weights=whole.weights * 4 / number(self.body.diameter))
+                quadrature = replace(whole, weights=whole.weights * 4 / diameter)
             else:
                 facets, quadrature = self._facets[name], self._patch(self._facets[name])
             nodes = np.unique(facets)

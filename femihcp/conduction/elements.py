@@ -166,9 +166,8 @@ class ElementModel:
         return {index: (self.probe(place).matrix[:, loads.fixed] @ nodal).T for index, place in wanted.items()}
 
     def _ranges(self, stepper: Stepper) -> dict[str, tuple[float, float]]:
-        mesh, ranges = self.space.mesh, {}
-        for index, name in enumerate(mesh.regions):
-            nodes = mesh.cells[mesh.cell_regions == index]
+        ranges = {}
+        for name, nodes in self.space.nodes_by_region().items():
             ranges[name] = float(stepper.lowest[nodes].min()), float(stepper.highest[nodes].max())
         for region in self.space.varying:
             low, high = ranges[region.name]

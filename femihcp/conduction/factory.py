@@ -1,6 +1,7 @@
 """Choosing and building the forward model of a problem in which nothing is unknown."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.kernels.ring import RingKernel
 from femihcp.conduction.kernels.wall import WallKernel
 from femihcp.conduction.model import ForwardModel, Work
+from femihcp.conduction.shells import stack_of
 from femihcp.geometry.build import build_mesh
 from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.sizing import Sizing
 from femihcp.problem import bodies, boundaries
+from femihcp.problem.coatings import as_layers, depth_origin
 from femihcp.problem.formula import SPACE
 from femihcp.problem.materials import is_constant, is_isotropic
 from femihcp.problem.paths import walk
@@ -34,9 +37,15 @@ def kernel_for(problem: Problem, work: Work) -> ForwardModel | None:
     if any(law.temperature is not None for law in laws):
         return None
     materials = list(materials_of(problem).values())
-    if isinstance(body, bodies.Plate | bodies.Rod) and not _varying(problem.boundaries):
-        return WallKernel(body, materials, start_of(problem), work)
-    uniform = not any(law.surface_resistance or variables_of(law.h) for law in laws)
+    coated = any(law.coating for law in laws)
+    # As a layer, a coating on a rod's end would lose heat through the side.
+    if isinstance(body, bodies.Plate | bodies.Rod) and not (coated and "side" in problem.boundaries):
+        wall = as_layers(problem)
+        assert isinstance(wall.body, bodies.Plate | bodies.Rod)
+        if not _varying(problem.boundaries):
+            materials = list(materials_of(wall).values())
+            return WallKernel(wall.body, materials, start_of(problem), work, depth_origin(problem))
+    uniform = not coated and not any(law.surface_resistance or variables_of(law.h) for law in laws)
     if isinstance(body, bodies.ThickCylinder) and uniform and _varying(problem.boundaries) <= SPACE:
         return RingKernel(body, materials[0], start_of(problem), work) if is_isotropic(materials[0]) else None
     return None
@@ -58,5 +67,9 @@ def mesh_of(problem: Problem, sizing: Sizing) -> Mesh:
 def element_model(problem: Problem, sizing: Sizing, work: Work, rise: float = 0.0) -> ElementModel:
     films = {name: number(law.surface_resistance) for name, law in problem.boundaries.items()}
     films = {name: resistance for name, resistance in films.items() if resistance > 0}
-    space = Discretisation(mesh_of(problem, sizing), problem.body, materials_of(problem), films)
-    return ElementModel(space, start_of(problem), sizing.resolution, work, rise)
+    mesh = mesh_of(problem, sizing)
+    coatings = {name: stack_of(name, law, mesh, sizing) for name, law in problem.boundaries.items() if law.coating}
+    space = Discretisation(mesh, problem.body, materials_of(problem), films, coatings)
+    # The steps' error goes as their square and the layers' as their cube, so with this power the two change alike.
+    resolution = replace(sizing.resolution, refinement=sizing.resolution.refinement * sizing.layering**1.5)
+    return ElementModel(space, start_of(problem), resolution, work, rise)

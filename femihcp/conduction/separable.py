@@ -91,4 +91,5 @@ def _sink(wall: Problem, space: Discretisation, axis: int) -> Sparse:
         for region, material in materials_of(wall).items()
     }
     bare = replace(body, layers=tuple(replace(layer, contact_capacity=None) for layer in body.layers))
-    return Discretisation(space.mesh, bare, conducting, dict.fromkeys(space.films, 1.0)).mass
+    coatings = {name: shell.stack for name, shell in space.shells.items()}
+    return Discretisation(space.mesh, bare, conducting, dict.fromkeys(space.films, 1.0), coatings).mass

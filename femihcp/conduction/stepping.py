@@ -190,7 +190,7 @@ class Stepper:
         matrix = mass + step * (stiffness + self.loads.matrix(temperature, time))
         solve = factorize(matrix[free][:, free] if self.loads.imposed else matrix, self.work)
         laws = [law for region in space.varying for _, law in region.conductors]
-        if len(space.mesh.regions) == len(laws) == 1 and not space.films:
+        if len(space.mesh.regions) == len(laws) == 1 and space.size == len(space.mesh.points):
             # For one conductivity the true derivative is this similar to the symmetric one.
             root = np.sqrt(laws[0](temperature))[free]
             self._factors[step] = lambda residual: solve(root * residual) / root

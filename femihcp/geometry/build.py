@@ -19,7 +19,7 @@ from femihcp.problem.paths import walk
 from femihcp.problem.quantities import number
 
 #: Of each stage, so many meshes are kept, as fits and campaigns ask again.
-_KEPT = 3
+_KEPT = 4
 _plain: OrderedDict[object, Mesh] = OrderedDict()
 _finished: OrderedDict[object, Mesh] = OrderedDict()
 

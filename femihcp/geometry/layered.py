@@ -77,7 +77,7 @@ def _simplices(numbers: Indices, slabs: Indices | None = None) -> tuple[Indices,
     return pieces, parents % len(slabs)
 
 
-def _graded(length: float, start: float, end: float, growth: float, largest: float) -> Array:
+def graded(length: float, start: float, end: float, growth: float, largest: float) -> Array:
     """Nodes from 0 to `length`, with elements that grow from the sizes `start` and `end` up to `largest`."""
     half = np.geomspace(min(start, end, largest, length) / 20, length / 2, 400)
     samples = np.concatenate([[0], half, length - half[-2::-1], [length]])
@@ -92,14 +92,14 @@ def _across(length: float, size: float, sizing: Sizing, body: bodies.Layered) ->
     dimension = len(getattr(body, "size", ())) + 1
     slowest = sizing.diffusivity_range(dimension)[0]
     edge = sizing.first_layer(dimension, slowest) if "sides" in sizing.heated else math.inf
-    return _graded(length, edge, edge, sizing.growth(dimension), min(size, length / 2))
+    return graded(length, edge, edge, sizing.growth(dimension), min(size, length / 2))
 
 
 def depth_nodes(body: bodies.Layered, sizing: Sizing, lateral: float = math.inf, reach: float = 0.0) -> list[Array]:
     """The depths of each layer's nodes, graded from every plane at which heat enters."""
     dimension = len(getattr(body, "size", ())) + 1
     growth = sizing.layer_growth(dimension)
-    roots = np.sqrt([diffusivity for _, diffusivity in sizing.diffusivities])
+    roots = np.sqrt([diffusivity for _, diffusivity in sizing.diffusivities[: len(body.layers)]])
     widths = np.array([number(layer.thickness) for layer in body.layers])
     if math.isinf(widths[-1]):
         heated = _DEPTHS_KEPT * roots[-1] * math.sqrt(sizing.longest)
@@ -127,6 +127,6 @@ def depth_nodes(body: bodies.Layered, sizing: Sizing, lateral: float = math.inf,
     largest = (sizing.resolution.size or math.inf) / sizing.resolution.refinement if dimension == 1 else math.inf
     return [
         planes[index]
-        + _graded(width, size_at(index, index), size_at(index + 1, index), growth, min(width / least, largest))
+        + graded(width, size_at(index, index), size_at(index + 1, index), growth, min(width / least, largest))
         for index, width in enumerate(widths)
     ]

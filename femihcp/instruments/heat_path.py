@@ -13,9 +13,10 @@ from femihcp.instruments.tails import HeatedFace, Slab
 from femihcp.problem import bodies
 from femihcp.problem.anisotropy import greatest_diffusivity
 from femihcp.problem.arrays import Array
-from femihcp.problem.boundaries import conductance, terms
+from femihcp.problem.boundaries import coating_region, conductance, terms
+from femihcp.problem.coatings import depth_origin
 from femihcp.problem.frames import variables_at
-from femihcp.problem.materials import capacity_at, conductivity_at
+from femihcp.problem.materials import Material, capacity_at, conductivity_at
 from femihcp.problem.measurements import Map, Sensor
 from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.problem import Problem, end_of, materials_of, start_of
@@ -148,13 +149,18 @@ def _face(nominal: Problem, name: str, buried: bool, points: Array, initial: flo
     if name == "back":
         joints = [0.0, *(slab.resistance for slab in slabs[:-1])]
         slabs = [replace(slab, resistance=joint) for slab, joint in zip(slabs, joints, strict=True)][::-1]
+    materials = materials_of(nominal)
+    coating = [
+        replace(_slab(materials[coating_region(name, index)], initial), thickness=number(part.thickness))
+        for index, part in enumerate(nominal.boundaries[name].coating)
+    ]
     opposite = {"front": "back", "back": "front", "outer": "inner", "surface": "inner", "inner": "outer"}.get(name)
     side_loss = 0.0
     if isinstance(body, bodies.Rod):
         perimeter_over_area = 4 / number(body.diameter)
         side_loss = _cooling(nominal, "side", points, initial) * perimeter_over_area / slabs[0].capacity
     return HeatedFace(
-        tuple(slabs),
+        (*coating, *slabs),
         film=0.0 if buried else number(nominal.boundaries[name].surface_resistance),
         cooling=_cooling(nominal, name, points, initial),
         back_cooling=_cooling(nominal, opposite, points, initial),
@@ -162,13 +168,14 @@ def _face(nominal: Problem, name: str, buried: bool, points: Array, initial: flo
     )
 
 
+def _slab(material: Material, initial: float) -> Slab:
+    return Slab(math.inf, float(conductivity_at(material, initial)), float(capacity_at(material, initial)))
+
+
 def _slabs(nominal: Problem, initial: float) -> list[Slab]:
     """From the front. A body without layers stands as one slab, since every half-space has the same tail."""
     body = nominal.body
-    slabs = [
-        Slab(math.inf, float(conductivity_at(material, initial)), float(capacity_at(material, initial)))
-        for material in materials_of(nominal).values()
-    ]
+    slabs = [_slab(materials_of(nominal)[region], initial) for region in bodies.region_materials(body)]
     if isinstance(body, bodies.Layered):
         return [
             replace(slab, thickness=number(layer.thickness), resistance=number(layer.contact_resistance))
@@ -198,7 +205,8 @@ def _distance(nominal: Problem, mesh: Callable[[], Mesh], source: Sensor | Map, 
     if isinstance(source, Map) and source.boundary == name:
         return below
     if isinstance(body, bodies.Layered):
-        depths = {"front": 0.0, "back": bodies.total_thickness(body)}
+        top = depth_origin(nominal, source) if isinstance(source, Sensor) else 0.0
+        depths = {"front": 0.0, "back": top + bodies.total_thickness(body)}
         distances = np.abs(points[:, -1] - depths[name]) if name in depths else np.zeros(1)
     elif name in mesh().boundaries and points.shape[1] == mesh().dimension:
         distances = locate(mesh().points, mesh().boundaries[name], points[:: 1 + len(points) // _SAMPLED]).distance

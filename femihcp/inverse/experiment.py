@@ -24,6 +24,7 @@ from femihcp.inverse.planning import plan, stand_ins
 from femihcp.inverse.solution import Reuse
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.bodies import with_layer_contacts
+from femihcp.problem.coatings import depth_origin, thicknesses_of
 from femihcp.problem.errors import Fault, InputError, raise_if_any
 from femihcp.problem.formula import SPACE
 from femihcp.problem.frames import variables_at
@@ -88,6 +89,13 @@ class Experiment:
         other = copy.copy(self)
         vars(other).pop("fitted", None)
         other.observations = observations
+        return other
+
+    def with_sizing(self, sizing: Sizing) -> "Experiment":
+        """The same readings, on another mesh."""
+        other = self.with_observations(self.observations)
+        other.sizing = sizing
+        other._model = None
         return other
 
     def known(self, values: Values) -> Problem:
@@ -165,7 +173,7 @@ class Experiment:
         names = [*mesh.boundaries, *(("side",) if self.problem.body.shape == "rod" else ())]
         named = boundary_name_faults(names, self.problem.boundaries, measurements_of(self.problem))
         raise_if_any([*named, *self._coordinate_faults(mesh)])
-        raise_if_any(placement_faults(mesh, self.observations))
+        raise_if_any(placement_faults(mesh, self.observations, thicknesses_of(self.nominal.boundaries)))
         raise_if_any(self._unreachable_faults() if self.unknowns else ())
 
     def _unreachable_faults(self) -> Iterator[Fault]:
@@ -204,7 +212,7 @@ class Experiment:
 
     def elements(self, known: Problem) -> ElementModel:
         """The finite-element model, which is built again only when more than the boundary laws has changed."""
-        films = [number(law.surface_resistance) for law in known.boundaries.values()]
+        films = [(number(law.surface_resistance), law.coating) for law in known.boundaries.values()]
         key = (known.body, known.materials, films, mesh_of(known, self.sizing))
         if self._model is None or self._model[0] != key:
             self._model = key, element_model(known, self.sizing, self.work, self.largest_rise)
@@ -213,7 +221,7 @@ class Experiment:
     def places(self, observation: Observation, known: Problem) -> Places:
         source = measurements_of(known)[observation.path]
         if isinstance(source, Sensor):
-            wanted = Places(sensor_point(source, known.body))
+            wanted = Places(sensor_point(source, known.body) - depth_origin(known, source))
         else:
             wanted = Places(observation.layout.points, source.boundary, number(source.depth), observation.layout.found)
         kept = self._places.get(observation.path)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from femihcp.problem import bodies
 from femihcp.problem.boundaries import terms
+from femihcp.problem.formula import SPACE
 from femihcp.problem.materials import is_constant
-from femihcp.problem.paths import unknowns
+from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.quantities import number, variables_of
 
@@ -35,6 +36,10 @@ def _to_continuation(problem: Problem) -> Iterator[str]:
         yield f"it continues one sensor's record, and {len(sensors)} are fitted (set fit = false on the others)"
     elif len(sensors[0].times) < LEAST_READINGS:
         yield f"it smooths the record, which takes {LEAST_READINGS} readings, and there are {len(sensors[0].times)}"
+    if coated := [name for name, law in problem.boundaries.items() if law.coating]:
+        varies = any(variables_of(quantity) & SPACE for _, _, quantity in walk((problem.body, problem.boundaries)))
+        if varies or "side" in problem.boundaries:
+            yield f"it takes boundaries.{coated[0]}.coating only with no side law and no formula of the depth"
     for name, law in problem.boundaries.items():
         if name != "front" and any("T" in variables_of(term) for term in terms(law).values()):
             yield f"the law of boundaries.{name} is a function of the wall temperature"

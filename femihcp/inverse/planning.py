@@ -9,7 +9,6 @@ from femihcp.geometry.sizing import Sizing
 from femihcp.instruments.layout import data_spacing
 from femihcp.problem import bodies
 from femihcp.problem.anisotropy import in_coordinates
-from femihcp.problem.bodies import region_materials
 from femihcp.problem.boundaries import terms
 from femihcp.problem.errors import Fault, raise_if_any
 from femihcp.problem.formula import SPACE
@@ -23,7 +22,7 @@ from femihcp.problem.materials import (
 )
 from femihcp.problem.measurements import temperatures_of, times_of
 from femihcp.problem.paths import walk
-from femihcp.problem.problem import Problem, end_of, materials_of, measurements_of, start_of
+from femihcp.problem.problem import Problem, end_of, material_names, materials_of, measurements_of, start_of
 from femihcp.problem.quantities import Formula, Quantity, Unknown, first_value, number, variables_of
 
 _ROOM = 293.15
@@ -112,7 +111,7 @@ def _diffusivities(known: Problem) -> tuple[tuple[str, float], ...]:
             found.append((region, _rounded(conductivity / capacity)))
         else:
             rule = f"at {temperature:.5g} K its conductivity is {conductivity:.4g} and its heat capacity {capacity:.4g}"
-            key = f"materials.{region_materials(known.body)[region]}"
+            key = f"materials.{material_names(known)[region]}"
             faults.append(Fault(f"{rule}; both must be positive", "Check the coefficients and temperature_unit.", key))
     raise_if_any(faults)
     return tuple(found)

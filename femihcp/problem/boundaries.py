@@ -2,14 +2,30 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 from femihcp.problem.errors import Fault
 from femihcp.problem.formula import Variables
-from femihcp.problem.kinds import Emissivity, FluidTemperature, Flux, OuterTemperature, Resistance, TransferCoefficient
-from femihcp.problem.quantities import Quantity, evaluate, factor_of, variables_of
+from femihcp.problem.kinds import (
+    Emissivity,
+    FluidTemperature,
+    Flux,
+    Kind,
+    OuterTemperature,
+    Resistance,
+    TransferCoefficient,
+)
+from femihcp.problem.quantities import Quantity, evaluate, factor_of, number, variables_of
 
 STEFAN_BOLTZMANN = 5.670374419e-8
+
+
+@dataclass(frozen=True)
+class Coating:
+    """One layer on top of a boundary, such as paint: its `thickness` in metres, and the name of its `material`."""
+
+    thickness: Annotated[Quantity, Kind("m", 0.0, closed=False, typical=5e-5)]
+    material: str
 
 
 @dataclass(frozen=True)
@@ -17,6 +33,7 @@ class Boundary:
     """net_flux = flux + h (fluid_temperature − Tw) − emissivity σ (Tw⁴ − surroundings⁴), positive into the body.
 
     Or `temperature`, imposed. `surface_resistance` is a film without heat capacity, with Tw on its outer side.
+    `coating` holds layers between that film and the body, outermost first. The law and Tw are on their outer side.
     """
 
     flux: Flux | None = None
@@ -26,11 +43,27 @@ class Boundary:
     surroundings: OuterTemperature | None = None
     temperature: OuterTemperature | None = None
     surface_resistance: Resistance | None = None
+    coating: tuple[Coating, ...] = ()
 
 
 def terms(law: Boundary) -> dict[str, Quantity]:
     """The quantities that drive a boundary, by key."""
-    return {key: value for key, value in vars(law).items() if value is not None and key != "surface_resistance"}
+    covers = ("surface_resistance", "coating")
+    return {key: value for key, value in vars(law).items() if value is not None and key not in covers}
+
+
+def undriven(law: Boundary) -> Boundary:
+    """Only what covers a boundary."""
+    return Boundary(surface_resistance=law.surface_resistance, coating=law.coating)
+
+
+def coating_thickness(law: Boundary | None) -> float:
+    return sum((number(part.thickness) for part in law.coating), 0.0) if law else 0.0
+
+
+def coating_region(boundary: str, index: int) -> str:
+    """The name under which a layer of a coating is listed with the body's regions."""
+    return f"{boundary} coating {index}"
 
 
 def net_flux(law: Boundary, variables: Variables) -> Any:

@@ -11,8 +11,8 @@ from femihcp.problem.camera import camera_faults
 from femihcp.problem.errors import Fault
 from femihcp.problem.frames import axes_of
 from femihcp.problem.measurements import Map, Sensor, temperatures_of, times_of
-from femihcp.problem.paths import unknowns, walk
-from femihcp.problem.quantities import Quantity, Unknown, first_value, number
+from femihcp.problem.paths import walk
+from femihcp.problem.quantities import Quantity, Unknown, first_value
 from femihcp.problem.radiometry import Radiometry, radiometry_faults
 
 _CORRECTIONS = ("scale", "offset", "time_offset", "blur")
@@ -94,11 +94,6 @@ def _place_faults(sensor: Sensor, body: Body) -> Iterator[Fault]:
             yield Fault(f"needs {len(axes)} coordinates", f"Give position = [{', '.join(axes)}].", "position")
     elif not isinstance(body, bodies.Wall):
         yield Fault(f"a depth alone is no place in a {body.shape}", f"Give position = [{', '.join(axes)}].", "depth")
-    elif not unknowns(body) and not isinstance(sensor.depth, Unknown):
-        depth, thickness = number(sensor.depth), bodies.total_thickness(body)
-        if depth > thickness * (1 + 1e-9):
-            rule = f"is outside the body, which is {thickness:.6g} m thick"
-            yield Fault(rule, "Depth is measured from the front; a bare number is in metres.", "depth", depth)
 
 
 def _radiometry_faults(item: Map, radiometry: Radiometry) -> Iterator[Fault]:

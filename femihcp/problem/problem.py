@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from femihcp.problem.bodies import Body, region_materials
-from femihcp.problem.boundaries import Boundary
+from femihcp.problem.boundaries import Boundary, coating_region
 from femihcp.problem.kinds import Count, Duration, Factor, Size, Time
 from femihcp.problem.library import BUILT_IN
 from femihcp.problem.materials import Material
@@ -111,7 +111,17 @@ def end_of(problem: Problem) -> float:
     return float(times[times <= limit].max()) if (times <= limit).any() else float(limit)
 
 
+def material_names(problem: Problem) -> dict[str, str]:
+    """By each of the body's regions, and then by each layer of a coating."""
+    coatings = {
+        coating_region(name, index): part.material
+        for name, law in problem.boundaries.items()
+        for index, part in enumerate(law.coating)
+    }
+    return region_materials(problem.body) | coatings
+
+
 def materials_of(problem: Problem) -> dict[str, Material]:
-    """The material of each region, by the region's name."""
+    """The material of each of the body's regions, and then of each layer of a coating, by its name."""
     defined = {**{name: entry.material for name, entry in BUILT_IN.items()}, **problem.materials}
-    return {region: defined[name] for region, name in region_materials(problem.body).items()}
+    return {region: defined[name] for region, name in material_names(problem).items()}

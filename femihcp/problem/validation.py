@@ -9,6 +9,7 @@ from femihcp.problem import bodies
 from femihcp.problem.anisotropy import anisotropy_faults
 from femihcp.problem.bodies import Body
 from femihcp.problem.boundaries import Boundary, boundary_faults
+from femihcp.problem.coatings import coating_faults, outside_wall_faults
 from femihcp.problem.errors import Fault, suggest
 from femihcp.problem.frames import boundary_names
 from femihcp.problem.library import BUILT_IN
@@ -93,6 +94,7 @@ def part_faults(
     for name, law in boundaries.items():
         yield from name_faults(name, "boundaries")
         yield from _under(f"boundaries.{name}", boundary_faults(law) if law else ())
+        yield from _under(f"boundaries.{name}", coating_faults(name, law, body, materials) if law else ())
     if body is not None:
         named = list(naming_faults(body, [*materials, *BUILT_IN]))
         yield from _under("body", named or (() if unknowns(body) else dimension_faults(body)))
@@ -107,7 +109,8 @@ def part_faults(
         if isinstance(item, Map):
             yield from _under(path, map_faults(item, body))
             continue
-        yield from (about_sensor(item.name, fault.under(path)) for fault in sensor_faults(item, body))
+        own = list(sensor_faults(item, body)) or outside_wall_faults(item, body, boundaries)
+        yield from (about_sensor(item.name, fault.under(path)) for fault in own)
         if item.name in seen:
             yield Fault("two sensors have this name", "Rename one.", f"{path}.name", item.name)
         seen.add(item.name)

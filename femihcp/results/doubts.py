@@ -14,14 +14,16 @@ from femihcp.inverse.planning import reference_temperature
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import terms
+from femihcp.problem.coatings import depth_origin
 from femihcp.problem.frames import variables_at
 from femihcp.problem.library import BUILT_IN
 from femihcp.problem.materials import capacity_at, principal_conductivities
 from femihcp.problem.measurements import Sensor
 from femihcp.problem.paths import walk
-from femihcp.problem.problem import Problem, materials_of
+from femihcp.problem.problem import Problem, material_names, materials_of
 from femihcp.problem.quantities import Formula, Table, evaluate, number
 from femihcp.problem.verdict import Doubt
+from femihcp.results.films import film_warnings, under_coating_warnings
 from femihcp.results.verdict import prefixed
 
 #: Fewer readings than this cannot show their own noise.
@@ -34,6 +36,8 @@ def input_warnings(experiment: Experiment) -> Iterator[str]:
     """What can be said before any fit. These name causes, so they lead the warnings and give the likeliest remedy."""
     yield from material_warnings(experiment.nominal, reference_temperature(experiment.nominal))
     yield from experiment.problem.source.warnings
+    yield from film_warnings(experiment, experiment.nominal, unknown=False)
+    yield from under_coating_warnings(experiment)
     yield from model_warnings(experiment.problem.body)
     for item in experiment.observations:
         yield from reading_warnings(item)
@@ -62,7 +66,7 @@ def unmeasured_noise_warnings(observation: Observation, noise: float) -> Iterato
 
 def material_warnings(known: Problem, temperature: float) -> Iterator[str]:
     """Properties that no solid has, as when g/cm3 or kJ/kg/K is given as a bare number."""
-    names = bodies.region_materials(known.body)
+    names = material_names(known)
     for region, material in materials_of(known).items():
         conductivity = max(principal_conductivities(material, temperature))
         capacity = capacity_at(material, temperature)
@@ -110,7 +114,7 @@ def range_warnings(
 ) -> Iterator[str]:
     """Tables, and built-in materials, used beyond their temperatures."""
     seen = np.concatenate([[np.nanmin(wall), np.nanmax(wall)] for wall in walls.values()]) if walls else None
-    names = bodies.region_materials(known.body)
+    names = material_names(known)
     for region, material in materials_of(known).items():
         reached = ranges.get(region) or (None if seen is None else (seen.min(), seen.max()))
         tables = {key: table.temperatures[[0, -1]] for key, _, table in walk(material) if isinstance(table, Table)}
@@ -174,7 +178,9 @@ def layer_warnings(known: Problem) -> Iterator[str]:
     joints = np.cumsum([number(layer.thickness) for layer in body.layers])
     for sensor in known.sensors:
         for layer, joint in zip(body.layers, joints, strict=True):
-            if number(layer.contact_resistance) and np.isclose(_depth(sensor), joint, rtol=1e-9, atol=0):
+            if number(layer.contact_resistance) and np.isclose(
+                _depth(sensor) - depth_origin(known, sensor), joint, rtol=1e-9, atol=0
+            ):
                 yield f'Sensor "{sensor.name}" is exactly at a contact resistance, and is read on its front side.'
     if isinstance(body, bodies.Rod) and (side := known.boundaries.get("side")) and isinstance(side.h, int | float):
         lowest = min(min(principal_conductivities(part, 300.0)) for part in materials_of(known).values())

@@ -7,7 +7,9 @@ from functools import reduce
 import numpy as np
 
 from femihcp.conduction.elements import ElementModel
+from femihcp.conduction.factory import mesh_of
 from femihcp.conduction.model import ForwardModel, Laws, Places, Response
+from femihcp.conduction.shells import stack_of
 from femihcp.conduction.stepping import merge_times
 from femihcp.instruments.layout import Layout, listed
 from femihcp.inverse.experiment import Experiment, nearest_times
@@ -69,6 +71,16 @@ def _on_boundary(known: Problem, model: ForwardModel, name: str, points: Array) 
         return Places(np.array([[depth]]), name)
     assert isinstance(model, ElementModel)
     return Places(model.probe(Places(points, name)).points, name)
+
+
+def depth_station(experiment: Experiment, known: Problem, times: Array) -> Station:
+    """Through a wall and the coatings of its front and back, with depths from the front's outer side."""
+    depths = np.unique(mesh_of(known, experiment.sizing).points)
+    for name, end, outward in (("front", depths[0], -1), ("back", depths[-1], 1)):
+        if name in known.boundaries and known.boundaries[name].coating:
+            heights = stack_of(name, known.boundaries[name], experiment.mesh, experiment.sizing).heights
+            depths = np.union1d(depths, end + outward * np.append(heights, (heights[1:] + heights[:-1]) / 2))
+    return Station(Places(depths[:, None]), listed(depths[:, None] - depths[0]), times, None)
 
 
 def node_station(model: ElementModel, name: str, time: float) -> Station:

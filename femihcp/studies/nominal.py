@@ -8,7 +8,6 @@ import numpy as np
 from femihcp.instruments.characterisation import WIDE_OFFSET
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
-from femihcp.inverse.experiment import boundary_and_key
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import terms
 from femihcp.problem.errors import Fault, raise_if_any, refuse, suggest
@@ -38,7 +37,7 @@ def heated_boundary(problem: Problem, chosen: str | None, key: str) -> str:
         if chosen not in (valid := names or tuple(problem.boundaries)):
             raise refuse("is not a boundary of this case", suggest(chosen, valid), key=key, value=chosen)
         return chosen
-    estimated = [boundary_and_key(path)[0] for path in unknowns(problem) if path.startswith("boundaries.")]
+    estimated = [name for name, law in problem.boundaries.items() if unknowns(law)]
     driven = [name for name, law in problem.boundaries.items() if terms(law)]
     usual = [name for name in (names or ())[:1] if name in (estimated or driven or [name])]
     if not (found := usual or estimated or driven):

@@ -22,13 +22,18 @@ def drive(law: Boundary, initial: float) -> tuple[float, float]:
 
 
 class WallKernel:
-    """Closed forms for a half-space and an insulated plate; for all else, Laplace inversion through the layers."""
+    """Closed forms for a half-space and an insulated plate; for all else, Laplace inversion through the layers.
+
+    Coatings are among the `body`'s layers, and the places' depths are counted from `top` below its front.
+    """
 
     name = "analytic wall"
     accuracy = 1e-6
 
-    def __init__(self, body: bodies.Plate | bodies.Rod, materials: Sequence[Material], start: float, work: Work):
-        self.body, self.start, self.work = body, start, work
+    def __init__(
+        self, body: bodies.Plate | bodies.Rod, materials: Sequence[Material], start: float, work: Work, top: float = 0.0
+    ):
+        self.body, self.start, self.work, self.top = body, start, work, top
         self.initial = number(body.initial_temperature)
         self.conductivities = [float(conductivity_at(material, self.initial)) for material in materials]
         self.capacities = [float(capacity_at(material, self.initial)) for material in materials]
@@ -36,7 +41,10 @@ class WallKernel:
 
     def solve(self, laws: Laws, times: Array, places: Sequence[Places]) -> Response:
         self.work.forward_solves += 1
-        depths = np.concatenate([place.points[:, 0] for place in places])
+        faces = {"front": -self.top, "back": sum(self.widths) - self.top}
+        depths = np.concatenate(
+            [0 * place.points[:, 0] + faces.get(place.boundary or "", place.points[:, 0]) for place in places]
+        )
         rises = self._closed_form(laws, times - self.start, depths)
         if rises is None:
             rises = invert(lambda s: self.transform(laws, s, depths), times - self.start)
@@ -56,6 +64,7 @@ class WallKernel:
 
     def transform(self, laws: Laws, s: Any, depths: Array) -> Any:
         """The image (s, depths) of the rise."""
+        depths = depths + self.top
         back, front = (laws.get(name, Boundary()) for name in ("back", "front"))
         layers, admittance, offset = self._sweep_to_front(laws, s)
         admittance, offset = _through(admittance, offset, number(front.surface_resistance))

@@ -15,6 +15,7 @@ from femihcp.inverse.solution import Tuning
 from femihcp.inverse.unknowns.constant import ConstantBlock
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
+from femihcp.problem.coatings import coated_thickness, depth_origin
 from femihcp.problem.errors import refuse
 from femihcp.problem.kinds import Kind
 from femihcp.problem.paths import walk
@@ -64,7 +65,7 @@ class ConstantProblem:
         high = kind.high
         of_known_thickness = isinstance(body, bodies.Layered) and not any("thickness" in other for other in self.paths)
         if path.endswith(".depth") and isinstance(body, bodies.Layered) and of_known_thickness:
-            high = bodies.total_thickness(body)
+            high = coated_thickness(body, experiment.nominal.boundaries)
         bounds = kind.low if unknown.min is None else unknown.min, high if unknown.max is None else unknown.max
         if kind.absolute_temperature:
             initial = float(np.mean(experiment.fitted[0].initial))
@@ -91,7 +92,7 @@ class ConstantProblem:
         places = [experiment.places(item, known) for item in experiment.fitted]
         model = experiment.model(known)
         if isinstance(known.body, bodies.Wall) and not isinstance(model, ElementModel):
-            faces = np.array([0.0, bodies.total_thickness(known.body)])
+            faces = np.array([0.0, coated_thickness(known.body, known.boundaries)]) - depth_origin(known)
             places.append(Places(faces[np.isfinite(faces), None]))
         response = model.solve(known.boundaries, grid, places)
         pairs = zip(instruments, response.temperatures, strict=False)

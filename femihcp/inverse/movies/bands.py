@@ -22,6 +22,7 @@ from femihcp.inverse.unknowns.history import HistoryBlock
 from femihcp.inverse.unknowns.movie import ModePrior
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array, Flags, Indices
+from femihcp.problem.coatings import as_layers
 from femihcp.problem.materials import conductivity_tensor, diffusivity_at
 from femihcp.problem.measurements import blur_of
 from femihcp.problem.problem import materials_of
@@ -81,7 +82,7 @@ def _labels(values: Array, ratio: float) -> Array:
 
 def _stretches(problem: MovieProblem) -> list[Array]:
     """The distinct (kx, ky)/√(kx ky) of the layers, first that of the layer which carries most heat along the face."""
-    nominal = problem.experiment.nominal
+    nominal = as_layers(problem.experiment.nominal)
     body = nominal.body
     assert isinstance(body, bodies.Block)
     temperature = reference_temperature(nominal)

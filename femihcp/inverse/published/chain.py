@@ -12,6 +12,7 @@ from femihcp.inverse.planning import reference_temperature
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.boundaries import STEFAN_BOLTZMANN, Boundary
+from femihcp.problem.coatings import as_layers
 from femihcp.problem.errors import refuse
 from femihcp.problem.frames import variables_at
 from femihcp.problem.materials import Material, diffusivity_at
@@ -87,6 +88,7 @@ class Spacing:
 
 def chain_of(known: Problem, spacing: Spacing) -> Chain:
     """For a wall with one fitted sensor."""
+    known = as_layers(known)
     body = known.body
     assert isinstance(body, bodies.Wall)
     (sensor,) = (sensor for sensor in known.sensors if sensor.fit)

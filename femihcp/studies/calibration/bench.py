@@ -13,10 +13,11 @@ from femihcp.inverse.planning import reference_temperature
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
+from femihcp.problem.coatings import depth_origin
 from femihcp.problem.errors import ComputationError
 from femihcp.problem.formula import SPACE
 from femihcp.problem.paths import substitute, walk
-from femihcp.problem.problem import Problem, materials_of
+from femihcp.problem.problem import Problem, material_names, materials_of
 from femihcp.problem.quantities import Quantity, Uncertain, evaluate, number, variables_of
 from femihcp.studies.calibration.gauge import Gauge
 
@@ -59,7 +60,7 @@ def on_bench(known: Problem, boundary: str) -> Problem:
     """With the face's law ready to be filled in, and its materials listed, so that each property has a path."""
     law = known.boundaries.get(boundary, Boundary())
     law = replace(law, temperature=None, flux=0.0, h=0.0, fluid_temperature=reference_temperature(known))
-    used = {bodies.region_materials(known.body)[region]: material for region, material in materials_of(known).items()}
+    used = {material_names(known)[region]: material for region, material in materials_of(known).items()}
     return replace(known, materials=used, boundaries={**known.boundaries, boundary: law})
 
 
@@ -100,7 +101,9 @@ def resized(problem: Problem, path: str, value: float) -> Problem:
         sensor = problem.sensors[0]
         key = "depth" if sensor.position is None else f"position.{len(sensor.position) - 1}"
         place = sensor.depth if sensor.position is None else sensor.position[-1]
-        top = sum(number(layer.thickness) for layer in problem.body.layers[: int(path.split(".")[2])])
+        top = depth_origin(problem, sensor) + sum(
+            number(layer.thickness) for layer in problem.body.layers[: int(path.split(".")[2])]
+        )
         depth = number(place) + float(np.clip((number(place) - top) / number(old), 0, 1)) * (value - number(old))
         changes[f"sensors.0.{key}"] = Uncertain(depth, place.sd) if isinstance(place, Uncertain) else depth
     return substitute(problem, changes)

@@ -17,7 +17,7 @@ from femihcp.conduction.resolvent import Pencil
 from femihcp.inverse.experiment import Experiment
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
-from femihcp.problem.boundaries import Boundary
+from femihcp.problem.boundaries import Boundary, undriven
 from femihcp.problem.errors import refuse
 from femihcp.problem.measurements import time_constant_of
 from femihcp.problem.problem import Problem
@@ -56,11 +56,7 @@ def _within(experiment: Experiment, boundary: str, settings: Design, low: float,
     known, reading = experiment.problem, settings.reading or _usual_reading(experiment)
     law = known.boundaries.get(boundary, Boundary())
     # A flux gauge is judged by the net flux that enters it, and a thermometer together with its film.
-    law = (
-        replace(law, temperature=None)
-        if reading == "temperature"
-        else Boundary(surface_resistance=law.surface_resistance)
-    )
+    law = replace(law, temperature=None) if reading == "temperature" else undriven(law)
     laws = {**known.boundaries, boundary: replace(law, flux=0.0)}
     coarse, fine = (_lags(experiment, laws, boundary, low, high, factor) for factor in (1.0, FINER))
     frequencies = np.geomspace(low, high, 2 + int(_PER_DECADE * math.log10(high / low)))

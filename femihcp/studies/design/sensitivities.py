@@ -18,6 +18,8 @@ from femihcp.inverse.constants.problem import ConstantProblem, Constants
 from femihcp.inverse.constants.traces import WeightedTrace
 from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
+from femihcp.problem.boundaries import coating_thickness
+from femihcp.problem.coatings import depth_origin
 from femihcp.problem.measurements import Sensor, conversion_of, correction_of, time_constant_of, time_offset_of
 from femihcp.problem.paths import substitute
 from femihcp.problem.problem import Problem
@@ -127,7 +129,13 @@ def _as_read(studied: Sensor, actual: Sensor, elapsed: Array, temperatures: Arra
 
 def _points(known: Problem, lines: list[Array]) -> Array:
     pairs = zip(known.sensors, lines, strict=True)
-    return np.vstack([part for sensor, line in pairs for part in (sensor_point(sensor, known.body), line)])
+    return np.vstack(
+        [
+            part
+            for sensor, line in pairs
+            for part in (sensor_point(sensor, known.body) - depth_origin(known, sensor), line)
+        ]
+    )
 
 
 def _grid(records: list[Array], duration: float, horizon: float) -> Array:
@@ -143,8 +151,9 @@ def _line(fit: ConstantProblem, experiment: Experiment, item: Observation, bound
 
     There are none for a junction, which the gauge fixes, nor for a sensor whose place is itself unknown.
     """
-    mesh = experiment.mesh
-    point = sensor_point(experiment.nominal.sensors[int(item.path.partition(".")[2])], experiment.nominal.body)
+    mesh, known = experiment.mesh, experiment.nominal
+    sensor = known.sensors[int(item.path.partition(".")[2])]
+    point = sensor_point(sensor, known.body) - depth_origin(known, sensor)
     fixed = getattr(item.source, "point", None) or any(path.startswith(f"{item.path}.") for path in fit.paths)
     if fixed or not item.fit or boundary not in mesh.boundaries:
         return math.nan, np.zeros(0), point[:0]
@@ -155,13 +164,15 @@ def _line(fit: ConstantProblem, experiment: Experiment, item: Observation, bound
     else:
         found = locate(mesh.points, facets, point)
         foot, inward = found.sampler(facets, len(mesh.points)) @ mesh.points, -found.normals(mesh.points, facets)
+    coating = coating_thickness(known.boundaries.get(boundary))
+    foot = foot - coating * inward
     depth = float(np.linalg.norm(point - foot))
-    deepest = min(max(3 * heating_depth(fit.experiment), depth), mesh.extent)
+    deepest = min(max(3 * heating_depth(fit.experiment), depth), mesh.extent + coating)
     # The second pass spreads the depths over the part of the line that the first found to be inside the body.
     for count in (400, _DEPTHS):
         depths = np.linspace(0, deepest, count)
         outside = locate(mesh.points, mesh.cells, foot + depths[:, None] * inward).distance > 1e-4 * mesh.extent
-        outside[0] = False
+        outside &= depths > coating
         depths = depths[: int(outside.argmax())] if outside.any() else depths
         deepest = max(float(depths[-1]), depth)
     return depth, depths, foot + depths[:, None] * inward
