@@ -10,14 +10,25 @@ import numpy as np
 
 from femihcp.files.columns import KELVIN, METRES, clock, in_si, with_times
 from femihcp.files.context import OPTION_KEYS, Context
+from femihcp.files.fields import read_field
 from femihcp.files.readers import pick
 from femihcp.files.readers.data import Options
 from femihcp.files.units import Conversion, split_quantity
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse, suggest
-from femihcp.problem.kinds import Kind
+from femihcp.problem.kinds import TIME_FACTOR, Kind
 from femihcp.problem.measurements import Noise
-from femihcp.problem.quantities import Formula, Polynomial, Profile, Quantity, Series, Table, Uncertain, Unknown
+from femihcp.problem.quantities import (
+    Formula,
+    Modulated,
+    Polynomial,
+    Profile,
+    Quantity,
+    Series,
+    Table,
+    Uncertain,
+    Unknown,
+)
 
 Written = Mapping[str, Any]
 
@@ -60,8 +71,13 @@ def read_quantity(raw: Any, kind: Kind, context: Context) -> Quantity:
         if len(forms) != 1:
             raise refuse(f"needs exactly one of {', '.join(_FORMS)}", suggest(next(iter(raw), ""), _FORMS))
         read, keys = _FORMS[forms[0]]
-        only_keys(raw, (forms[0], *keys))
-        quantity = read(raw, kind, context)
+        only_keys(raw, (forms[0], *keys, "time_factor"))
+        quantity = read({key: part for key, part in raw.items() if key != "time_factor"}, kind, context)
+        factor = at_key(raw, "time_factor", lambda written: read_quantity(written, TIME_FACTOR, context))
+        if factor is not None:
+            quantity = (
+                replace(quantity, time_factor=factor) if isinstance(quantity, Unknown) else Modulated(quantity, factor)
+            )
     else:
         quantity = read_number(raw, kind, context)
     raise_if_any(kind.faults(quantity))
@@ -169,9 +185,12 @@ def _formula(raw: Written, kind: Kind, context: Context) -> Quantity:
 def _from_file(raw: Written, kind: Kind, context: Context) -> Quantity:
     for key, value in raw.items():
         numbered = key in ("time", "column", "skip_rows") and is_number(value) and isinstance(value, int)
-        if not numbered and (key == "skip_rows" or not isinstance(value, str)):
+        if not numbered and key != "coordinates" and (key == "skip_rows" or not isinstance(value, str)):
             raise refuse("has the wrong type", "Names go in quotes; skip_rows is a whole number.", key=key, value=value)
-    table = context.table(raw["file"], Options(**{key: raw[key] for key in OPTION_KEYS if key in raw}))
+    options = Options(**{key: raw[key] for key in OPTION_KEYS if key in raw})
+    if "coordinates" in raw:
+        return read_field(raw, options, kind, context)
+    table = context.table(raw["file"], options)
     column = pick(table, raw.get("column"), "column")
     values = in_si(column, raw.get("unit"), kind, context, "unit")
     if "coordinate" in raw:
@@ -197,7 +216,7 @@ _FORMS: dict[str, tuple[Callable[[Written, Kind, Context], Quantity], tuple[str,
     "formula": (_formula, ("unit",)),
     "file": (
         _from_file,
-        ("column", "unit", "time", "time_unit", "coordinate", "position", "length_unit", *OPTION_KEYS),
+        ("column", "unit", "time", "time_unit", "coordinate", "coordinates", "position", "length_unit", *OPTION_KEYS),
     ),
 }
 
@@ -207,7 +226,7 @@ def quantity_schema() -> dict[str, Any]:
         {
             "type": "object",
             "required": [form],
-            "properties": {key: {} for key in (form, *keys)},
+            "properties": {key: {} for key in (form, *keys, "time_factor")},
             "additionalProperties": False,
         }
         for form, (_, keys) in _FORMS.items()

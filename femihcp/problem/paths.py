@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any, TypeVar, get_args, get_type_hints
 
 from femihcp.problem.kinds import Kind
-from femihcp.problem.quantities import Quantity, Unknown
+from femihcp.problem.quantities import Quantity, Unknown, modulated
 
 Part = TypeVar("Part")
 
@@ -48,7 +48,7 @@ def unknowns(part: object) -> dict[str, Unknown]:
 
 
 def substitute(part: Part, values: Mapping[str, Quantity | None]) -> Part:
-    """A copy with the quantities at some paths replaced."""
+    """A copy with the quantities at some paths replaced. The value of an unknown gets its time factor."""
     for path, value in values.items():
         part = _replaced(part, path, value)
     return part
@@ -56,7 +56,8 @@ def substitute(part: Part, values: Mapping[str, Quantity | None]) -> Part:
 
 def _replaced(part: Any, path: str, value: Quantity | None) -> Any:
     if not path:
-        return value
+        keeps_factor = isinstance(part, Unknown) and not (value is None or isinstance(value, Unknown))
+        return modulated(value, part.time_factor) if keeps_factor else value
     head, _, rest = path.partition(".")
     if isinstance(part, Mapping):
         # A name may itself hold a dot.

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from femihcp.inverse import choice
+from femihcp.inverse.drift import judge_drift
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.maps.problem import MapProblem
 from femihcp.inverse.planning import reference_temperature
@@ -74,6 +75,7 @@ def _estimated(experiment: Experiment, method: Method) -> Outcome:
     solution, problem = choice.run(experiment, method), experiment.problem
     if solution.converged:
         add_budget(experiment, method, solution)
+        judge_drift(experiment, solution)
     if method.name in ("accelerated", "simple"):
         idle = [sensor.name for sensor in problem.sensors if sensor.fit]
         solution.warnings += [f"A map is fitted to maps alone; {', '.join(idle)} only checks it."] if idle else []

@@ -22,7 +22,7 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.measurements import Map, Sensor, is_snapshot, times_of
 from femihcp.problem.paths import substitute, unknowns, walk
 from femihcp.problem.problem import Problem, Source, measurements_of, start_of, with_fixed_start, with_measurements
-from femihcp.problem.quantities import Polynomial, Quantity, Table, Uncertain
+from femihcp.problem.quantities import Modulated, Polynomial, Quantity, Table, Uncertain
 from femihcp.problem.radiometry import EmissivityTable
 from femihcp.problem.shape_rules import dimension_faults
 from femihcp.problem.spill import frame_batches, movie_array
@@ -34,10 +34,15 @@ _INITIAL = "body.initial_temperature"
 
 
 def uncertain_inputs(problem: Problem) -> dict[str, Any]:
-    return {path: quantity for path, _, quantity in walk(problem) if getattr(quantity, "sd", 0)}
+    """Those under [output] cannot move the estimate, and enter only the bands of the numbers that they scale."""
+    inputs = ((path, quantity) for path, _, quantity in walk(problem) if not path.startswith("output."))
+    return {path: quantity for path, quantity in inputs if getattr(quantity, "sd", 0)}
 
 
-def shifted(quantity: Uncertain | Table | Polynomial | EmissivityTable, deviations: float) -> Quantity:
+def shifted(quantity: Any, deviations: float) -> Any:
+    """A quantity that has an sd, moved by so many of them."""
+    if isinstance(quantity, Modulated):
+        return replace(quantity, quantity=shifted(quantity.quantity, deviations))
     if isinstance(quantity, Uncertain):
         return quantity.value + deviations * quantity.sd
     factor = 1 + deviations * quantity.sd

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from femihcp.files.readers.flir_settings import FlirSettings
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import Fault
 
 
@@ -80,3 +80,18 @@ class PointMovie:
     columns: tuple[Column, ...]
     times: Array | None = None
     notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceZone:
+    """A patch of a surface: its columns at the points, and those at the centres of its cells.
+
+    Each cell takes the next of the `corners`, as many as its `counts` says. Scattered points have neither.
+    """
+
+    title: str
+    nodal: tuple[Column, ...]
+    centred: tuple[Column, ...]
+    corners: Indices | None = None
+    counts: Indices | None = None
+    is_volume: bool = False

@@ -9,11 +9,11 @@ from typing import Literal
 
 import numpy as np
 
-from femihcp.files.readers import limits
+from femihcp.files.readers import limits, vtk
 from femihcp.files.readers.arrays import Container, container_frames, container_table, holds_frames
 from femihcp.files.readers.clocks import CLOCKS, DATE_ORDERS
 from femihcp.files.readers.containers import open_classic_netcdf, open_matlab, open_npy, open_npz
-from femihcp.files.readers.data import DataTable, Frames, Options, PointMovie
+from femihcp.files.readers.data import DataTable, Frames, Options, PointMovie, SurfaceZone
 from femihcp.files.readers.decoding import decode
 from femihcp.files.readers.delimited import grid_frames, grid_table, is_image
 from femihcp.files.readers.flir import FFF, JPEG, read_fff, read_jpeg
@@ -21,7 +21,7 @@ from femihcp.files.readers.grid import read_grid, separator_named
 from femihcp.files.readers.hdf5 import open_hdf5
 from femihcp.files.readers.labview import read_lvm, read_tdms
 from femihcp.files.readers.series import read_series
-from femihcp.files.readers.tecplot import is_tecplot, read_tecplot
+from femihcp.files.readers.tecplot import is_tecplot, read_tecplot, read_tecplot_zones
 from femihcp.files.readers.tiff import read_tiff
 from femihcp.files.readers.workbook import sheet_lines
 from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse
@@ -30,6 +30,8 @@ Data = DataTable | Frames | PointMovie
 _Wanted = Literal["table", "frames", "either"]
 
 _DEFAULTS = Options()
+#: Bytes. Enough to hold a text file's comments and its first heading, also in UTF-16.
+_HEAD_OF_TEXT = 40_000
 _TIFF = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _UNREAD = {
@@ -68,6 +70,26 @@ def read_points(path: Path, options: Options = _DEFAULTS) -> PointMovie:
         return data
     columns = tuple(replace(column, values=column.values[np.newaxis]) for column in data.columns)
     return PointMovie(data.files, data.layout, columns, None, data.notes)
+
+
+def read_zones(path: Path, options: Options = _DEFAULTS) -> tuple[list[SurfaceZone], tuple[str, ...]]:
+    """The patches of a surface, and any notes. Zones of a volume are passed over, and a table is scattered points."""
+    notes: list[str] = []
+    with _faults_of(path):
+        raise_if_any(_option_faults(options))
+        with path.open("rb") as file:
+            head = file.read(_HEAD_OF_TEXT)
+        if path.suffix.lower() in vtk.SUFFIXES or head.startswith(b"# vtk"):
+            with _damage("a VTK file"):
+                zones = vtk.read_vtk_zones(path, options)
+        elif is_tecplot(head.replace(b"\x00", b"").decode("ascii", "ignore").replace("\r", "\n")):
+            zones = read_tecplot_zones(_text(path, options)[0], options, notes)
+        else:
+            table = read_table(path, options)
+            return [SurfaceZone("", table.columns, ())], table.notes
+        if all(zone.is_volume for zone in zones):
+            raise refuse("holds a volume, not a surface", "Export the wall alone, or set dataset to its zone.")
+    return [zone for zone in zones if not zone.is_volume], tuple(notes[:1])
 
 
 def read_frames(path: Path, options: Options = _DEFAULTS) -> Frames:
@@ -192,7 +214,8 @@ def _read_sheet(path: Path, options: Options, wanted: _Wanted) -> Data:
     return replace(_from_lines(path, [*lines, ""], options, wanted), layout=f'sheet "{name}" of an Excel workbook')
 
 
-def _read_text(path: Path, options: Options, wanted: _Wanted) -> Data:
+def _text(path: Path, options: Options) -> tuple[str, str | None]:
+    """With the code page, if that had to be guessed."""
     limits.require_within(path.stat().st_size, limits.TEXT_BYTES, "bytes of text")
     text, guess = decode(path.read_bytes(), options.encoding)
     # Loggers leave zeros after their last line, and DOS left an end-of-file mark.
@@ -200,6 +223,11 @@ def _read_text(path: Path, options: Options, wanted: _Wanted) -> Data:
     if "\x00" in text or "\x1f" in text:
         raise refuse("is neither text nor a known binary format", _EXPORT)
     limits.require_within(text.count("\n"), limits.LINES, "lines")
+    return text, guess
+
+
+def _read_text(path: Path, options: Options, wanted: _Wanted) -> Data:
+    text, guess = _text(path, options)
     data: Data
     if is_tecplot(text):
         data = read_tecplot(path, text, options)

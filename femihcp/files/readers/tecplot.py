@@ -9,9 +9,9 @@ import numpy as np
 
 from femihcp.files.readers import limits
 from femihcp.files.readers.columns import make_column, make_table
-from femihcp.files.readers.data import Column, DataTable, Options, PointMovie
+from femihcp.files.readers.data import Column, DataTable, Options, PointMovie, SurfaceZone
 from femihcp.files.readers.headings import SECONDS, folded, name_and_unit
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import Fault, refuse, suggest
 
 _QUOTED = r'"[^"\n]*"'
@@ -24,12 +24,18 @@ _AGAIN = "Export it again in Tecplot's ASCII format."
 
 @dataclass(frozen=True, eq=False)
 class _Zone:
-    """`values` has one array for each variable, or None for one that is given at cell centres."""
+    """`values` has one array for each variable, or None for one that is given at cell centres and so is in `centred`.
+
+    `connections` are the numbers that follow the values of a finite-element zone.
+    """
 
     title: str
     time: float | None
     values: list[Array | None]
     size: int
+    centred: dict[int, Array]
+    settings: dict[str, str]
+    connections: Array
 
 
 def is_tecplot(text: str) -> bool:
@@ -37,14 +43,14 @@ def is_tecplot(text: str) -> bool:
     return bool(re.match(r"\s*(TITLE|FILETYPE|VARIABLES)\s*=", head, re.IGNORECASE) and _VARIABLES.search(head))
 
 
-def read_tecplot(path: Path, text: str, options: Options) -> DataTable | PointMovie:
+def _zones(text: str, options: Options, notes: list[str]) -> tuple[list[str], list[_Zone]]:
+    """The names of the variables, and the zones that are asked for."""
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
     marks = [found for found in _RECORD.finditer(text) if found[1]]
     starts = [*(mark.start() for mark in marks), len(text)]
     names, rest = _names(text[: starts[0]])
     bodies = [text[mark.end() : end] for mark, end in zip(marks, starts[1:], strict=True) if mark[1].upper() == "ZONE"]
     zones: list[_Zone] = []
-    notes: list[str] = []
     for body in bodies or [rest]:
         zones.append(_zone(body, len(names), zones, notes))
         limits.require_within(len(zones) * zones[-1].size * len(names), limits.TABLE_CELLS, "cells")
@@ -53,6 +59,64 @@ def read_tecplot(path: Path, text: str, options: Options) -> DataTable | PointMo
         if not (zones := [zone for zone in zones if folded(zone.title) == folded(options.dataset)]):
             remedy = suggest(options.dataset, titles)
             raise refuse("is not a zone of the file", remedy, key="dataset", value=options.dataset)
+    return names, zones
+
+
+def read_tecplot_zones(text: str, options: Options, notes: list[str]) -> list[SurfaceZone]:
+    names, zones = _zones(text, options, notes)
+    frames, times = _frames(zones)
+    if len(frames) > 1 and (times is not None or not any(zone.centred for zone in zones)):
+        rule = f"holds the same surface {len(frames)} times"
+        raise refuse(rule, "Export one solution, or set dataset to the title of one zone.")
+    found = []
+    for zone in zones:
+        nodal = tuple(_column(name, index, [[zone]]) for index, name in enumerate(names))
+        nodal = tuple(replace(column, values=column.values[0]) for column in nodal)
+        centred = tuple(make_column(names[index], values) for index, values in zone.centred.items())
+        if _is_volume(zone):
+            found.append(SurfaceZone(zone.title, (), (), is_volume=True))
+        elif (cells := _cells(zone)) is None:
+            found.append(SurfaceZone(zone.title, nodal, ()))
+        else:
+            found.append(SurfaceZone(zone.title, nodal, centred, cells.ravel(), np.full(len(cells), cells.shape[1])))
+    return found
+
+
+def _element(zone: _Zone) -> str:
+    """Such as "TRIANGLE"; empty for an ordered zone."""
+    settings = zone.settings
+    kind = (settings.get("ET") or settings.get("ZONETYPE") or "").upper().removeprefix("FE").removeprefix("ORDERED")
+    return kind or ("QUADRILATERAL" if settings.get("F", "").upper().startswith("FE") else "")
+
+
+def _is_volume(zone: _Zone) -> bool:
+    if element := _element(zone):
+        return element in ("TETRAHEDRON", "BRICK", "POLYHEDRON")
+    return all((_count(zone.settings, key) or 1) > 1 for key in "IJK")
+
+
+def _cells(zone: _Zone) -> Indices | None:
+    """(cells, corners), numbered from 0. Points in one row may be scattered, so they have none unless values do."""
+    if element := _element(zone):
+        corners = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4}.get(element)
+        size = (corners or 0) * (_count(zone.settings, "ELEMENTS", "E") or 0)
+        if not size:
+            return None
+        numbers = zone.connections[:size]
+        if len(numbers) < size or not ((numbers >= 1) & (numbers <= zone.size) & (numbers % 1 == 0)).all():
+            raise refuse(f'has wrong or too few connections in the zone "{zone.title}"', _AGAIN)
+        return numbers.astype(int).reshape(-1, corners or 1) - 1
+    sides = [side for key in "KJI" if (side := _count(zone.settings, key) or 1) > 1]
+    grid = np.arange(zone.size)
+    if len(sides) < 2:
+        return np.column_stack([grid[:-1], grid[1:]]) if zone.centred else None
+    grid = grid.reshape(sides)
+    return np.column_stack([part.ravel() for part in (grid[:-1, :-1], grid[:-1, 1:], grid[1:, 1:], grid[1:, :-1])])
+
+
+def read_tecplot(path: Path, text: str, options: Options) -> DataTable | PointMovie:
+    notes: list[str] = []
+    names, zones = _zones(text, options, notes)
     frames, times = _frames(zones)
     if len({sum(zone.size for zone in frame) for frame in frames}) > 1:
         raise refuse("has different numbers of points at different times", "Set dataset to the title of one zone.")
@@ -151,6 +215,7 @@ def _zone(body: str, count: int, earlier: list[_Zone], notes: list[str]) -> _Zon
     else:
         parts = list(numbers[: sum(lengths)].reshape(size, len(stored)).T)
     values: list[Array | None] = [np.full(size, np.nan)] * count
+    at_centres = {index: part for index, part in zip(stored, parts, strict=True) if index in centred}
     for index, part in zip(stored, parts, strict=True):
         values[index] = None if index in centred else part
     for index, source in shared.items():
@@ -158,7 +223,15 @@ def _zone(body: str, count: int, earlier: list[_Zone], notes: list[str]) -> _Zon
         if not 1 <= origin <= len(earlier) or earlier[origin - 1].size != size:
             raise refuse(f"shares a variable of zone {len(earlier) + 1} with no earlier zone of its size", _AGAIN)
         values[index] = earlier[origin - 1].values[index]
-    return _Zone(settings.get("T", f"Zone {len(earlier) + 1}"), _time(settings), values, size)
+        if index in earlier[origin - 1].centred:
+            at_centres[index] = earlier[origin - 1].centred[index]
+    connections = numbers[sum(lengths) :]
+    if (sharing := _count(settings, "CONNECTIVITYSHAREZONE") or 0) <= len(earlier) and earlier:
+        connections = (
+            earlier[sharing - 1].connections if sharing or "FECONNECT" in settings.get("D", "") else connections
+        )
+    title = settings.get("T", f"Zone {len(earlier) + 1}")
+    return _Zone(title, _time(settings), values, size, at_centres, settings, connections)
 
 
 def _time(settings: dict[str, str]) -> float | None:
