@@ -109,14 +109,15 @@ class Result:
         # A notebook gets the answer and its pictures, without the slow views of the body.
         groups = {group: data for group, data in self._groups.items() if group != "mesh"}
         page = page_of(self.summary, groups)
-        page.sections = [section for section in page.sections if section.pictures][:1]
+        drawn = [section for section in page.sections if section.pictures]
+        page.sections = [section for section in drawn if section.leads] or drawn[:1]
         return html_of(page, "notebook.html")
 
     def __repr__(self) -> str:
         from femihcp.report.kinds import headline
         from femihcp.report.verdicts import other_warnings, verdict_lines
 
-        rows = [f"{name}: {value}" for name, value in headline(self.summary)]
+        rows = [f"{name}: {value}".rstrip() for name, value in headline(self.summary)]
         warnings = [f"warning: {text}" for text in other_warnings(self.summary)]
         return "\n".join([f"Result: {self.summary['title']}", *verdict_lines(self.summary), *rows, *warnings])
 

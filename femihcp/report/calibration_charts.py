@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from femihcp.report.charts import BLUE, GREY, ORANGE, new_figure
-from femihcp.report.design_charts import plain_logarithm, short
+from femihcp.report.charts import BLUE, GREY, ORANGE, literal, new_figure
+from femihcp.report.design_charts import plain_logarithm
 from femihcp.report.display import Display
+from femihcp.report.probes import Chart
 
 METHODS = {
     "secant": "secant",
-    "closed_form": "closed_form",
+    "closed_form": "closed form",
     "slug": "slug slope",
     "slug_with_loss": "slug with loss",
     "half_space": "Cook–Felderman",
@@ -38,7 +38,7 @@ def _against_biot(axis: Axes, values: xr.DataArray, colour: str, label: str | No
     axis.set(xscale="log", xlabel="Biot number")
 
 
-def errors(data: xr.Dataset, reference: float) -> Figure:
+def errors(data: xr.Dataset, reference: float) -> Chart:
     figure, (every, close, count) = new_figure(1, 3, width_ratios=(2, 1.2, 1))
     for index, (method, label) in enumerate(METHODS.items()):
         _against_biot(every, 100 * data[f"{method}_error"], f"C{index}", label)
@@ -55,7 +55,7 @@ def errors(data: xr.Dataset, reference: float) -> Figure:
     return figure
 
 
-def constants(data: xr.Dataset) -> Figure:
+def constants(data: xr.Dataset) -> Chart:
     figure, axes = new_figure(2, 2, height=5.0)
     for axis, (key, (title, unit)) in zip(axes, CONSTANTS.items(), strict=True):
         _against_biot(axis, data[key], BLUE)
@@ -63,7 +63,7 @@ def constants(data: xr.Dataset) -> Figure:
     return figure
 
 
-def budget(errors_by_answer: Mapping[str, Mapping[str, float]], labels: Mapping[str, str]) -> Figure:
+def budget(errors_by_answer: Mapping[str, Mapping[str, float]], labels: Mapping[str, str]) -> Chart:
     sources = list(next(iter(errors_by_answer.values())))
     figure, axes = new_figure(1, len(errors_by_answer), height=1.2 + 0.32 * len(sources), sharey=True)
     colours = [{"noise": ORANGE, "total": GREY}.get(source, BLUE) for source in sources]
@@ -71,12 +71,12 @@ def budget(errors_by_answer: Mapping[str, Mapping[str, float]], labels: Mapping[
         axis.barh(np.arange(len(sources)), [100 * found[source] for source in sources], color=colours)
         axis.axvline(0, color="k", linewidth=0.6)
         axis.set_xlabel(f"error in {ANSWERS[answer]} [%]")
-    axes[0].set_yticks(np.arange(len(sources)), [short(labels.get(source, source)) for source in sources])
+    axes[0].set_yticks(np.arange(len(sources)), [literal(labels.get(source, source)) for source in sources])
     axes[0].invert_yaxis()
     return figure
 
 
-def budget_against_h(data: xr.Dataset) -> Figure:
+def budget_against_h(data: xr.Dataset) -> Chart:
     figure, (axis,) = new_figure(height=3.4)
     for index, (key, found) in enumerate(data.items()):
         name = ANSWERS[str(key).removesuffix("_error")]
@@ -90,7 +90,7 @@ def budget_against_h(data: xr.Dataset) -> Figure:
     return figure
 
 
-def sweep(data: xr.Dataset, path: str, facts: Mapping[str, Any], display: Display) -> Figure:
+def sweep(data: xr.Dataset, size: str, facts: Mapping[str, Any], display: Display) -> Chart:
     figure, (axis,) = new_figure(height=3.4)
     unit = display.unit("m", data["size"].values)
     sizes = unit(data["size"].values)
@@ -101,6 +101,8 @@ def sweep(data: xr.Dataset, path: str, facts: Mapping[str, Any], display: Displa
         axis.axvline(unit(facts["present"]), color=GREY, linestyle=":", label="present")
     if sizes[0] > 0:
         plain_logarithm(axis, "x")
-    axis.set(xlabel=unit.axis(short(path)), ylabel=f"expected error in {ANSWERS[facts['answer']]} [%]", ylim=(0, None))
+    axis.set(
+        xlabel=unit.axis(literal(size)), ylabel=f"expected error in {ANSWERS[facts['answer']]} [%]", ylim=(0, None)
+    )
     axis.legend()
     return figure

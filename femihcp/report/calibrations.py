@@ -8,30 +8,49 @@ from femihcp.report import calibration_charts, charts, findings
 from femihcp.report.calibration_charts import ANSWERS, CONSTANTS, METHODS
 from femihcp.report.designs import percent, rounded
 from femihcp.report.display import Display
-from femihcp.report.estimates import Groups, Summary, framed, named
+from femihcp.report.estimates import framed
+from femihcp.report.field_sections import Groups, Summary, named
+from femihcp.report.naming import Names, sentence
 from femihcp.report.page import Page, Section, TextTable
+
+_IN_WORDS = {
+    "h": "the heat-transfer coefficient h",
+    "flux": "the heat flux",
+    "cold_wall_flux": "the cold-wall heat flux",
+    "fluid_temperature": "the fluid's excess temperature, Te − T0",
+}
 
 
 def headline(summary: Summary) -> findings.Rows:
     display, rows, counts = Display(summary), findings.answers(summary), summary["iterations_range"]
+    names = Names(summary)
     notes = {
         "secant": f", in {counts[0]} to {counts[1]} iterations",
         "closed_form": f" ({percent(summary['steady_flux_error'])} under a steady flux)",
     }
     for method, label in METHODS.items():
         rows.append(
-            (label, f"h within {percent(summary['largest_error'][method])} over the sweep{notes.get(method, '')}")
+            (
+                sentence(label),
+                f"h within {percent(summary['largest_error'][method])} over the sweep{notes.get(method, '')}",
+            )
         )
     for answer, errors in summary["error_budget"]["errors"].items():
         worst = max((source for source in errors if source != "total"), key=lambda source: abs(errors[source]))
-        words = f"{percent(errors['total'])}; noise {percent(errors['noise'])}; most from {worst}"
-        rows.append((f"expected error in {ANSWERS[answer]}", words))
+        words = f"{percent(errors['total'])}; noise {percent(errors['noise'])}; most from the {names.of(worst)}"
+        rows.append((f"Expected error in {_IN_WORDS[answer]}", words))
     for path, found in summary["sweeps"].items():
         words = f"error in {ANSWERS[found['answer']]} {percent(found['best_error'])}"
-        rows.append((f"best {path}", f"{rounded(display, found['best'], 'm', 2)} ({words})"))
+        rows.append((f"Best {names.of(path)}", f"{rounded(display, found['best'], 'm', 2)} ({words})"))
     gauge = summary["gauge"]
-    limits = f"up to {display.text(gauge['duration'], 's')} and h = {display.text(gauge['largest_h'], 'W/m2/K')}"
-    return [*rows, ("gauge.json", f"{limits}; within {percent(summary['saved_gauge_difference'])} of the full model")]
+    limits = f"up to {display.text(gauge['duration'], 's')} and h = {rounded(display, gauge['largest_h'], 'W/m2/K')}"
+    return [
+        *rows,
+        (
+            "The saved gauge, gauge.json",
+            f"{limits}; within {percent(summary['saved_gauge_difference'])} of the full model",
+        ),
+    ]
 
 
 def page(summary: Summary, groups: Groups) -> Page:
@@ -40,8 +59,9 @@ def page(summary: Summary, groups: Groups) -> Page:
     for name, data in named(groups, "sensors"):
         fit.draw(f"fit-{name}", f'Sensor "{name}": readings and the fitted gauge.', charts.fit_curve(data, display))
     for path, data in named(groups, "sweeps"):
-        figure = calibration_charts.sweep(data, path, summary["sweeps"][path], display)
-        sizes.draw(f"sweep-{path.replace('.', '-')}", f"The expected error against {path}.", figure)
+        size = Names(summary).of(path)
+        figure = calibration_charts.sweep(data, size, summary["sweeps"][path], display)
+        sizes.draw(f"sweep-{path.replace('.', '-')}", f"The expected error against the {size}.", figure)
     sections = [fit, _methods(summary, groups["methods"], display), _constants(groups["methods"], display)]
     return framed(summary, headline(summary), [*sections, _budget(summary, groups["budget"], display), sizes])
 
@@ -51,7 +71,7 @@ def _cells(data: xr.Dataset, display: Display) -> list[tuple[list[str], xr.Datas
     found = []
     for duration, fluid, biot in product(*(data[name].values for name in ("duration", "fluid_temperature", "biot"))):
         cell = data.sel(biot=biot, fluid_temperature=fluid, duration=duration)
-        h = display.text(float(cell["h"]), "W/m2/K")
+        h = rounded(display, float(cell["h"]), "W/m2/K")
         found.append(([f"{biot:.3g}", h, display.text(float(fluid), "K"), display.text(float(duration), "s")], cell))
     return found
 
@@ -93,9 +113,9 @@ def _budget(summary: Summary, data: xr.Dataset, display: Display) -> Section:
         "The total adds these and the noise in quadrature.",
     )
     labels = {
-        path: f"{path} +{percent(part['error'] / part['value'])}"
+        path: f"{Names(summary).of(path)} +{percent(part['error'] / part['value'])}"
         if part["value"] and part["unit"] != "K"
-        else f"{path} +{part['error']:.2g} {part['unit']}"
+        else f"{Names(summary).of(path)} +{part['error']:.2g} {part['unit']}"
         for path, part in found["inputs"].items()
     }
     rows = [

@@ -2,20 +2,24 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from textwrap import fill
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from femihcp.problem.verdict import Verdict
 from femihcp.report.charts import BLUE, ORANGE, literal, new_figure
 from femihcp.report.display import Display
 from femihcp.report.findings import counted
+from femihcp.report.naming import Names, sentence
 from femihcp.report.page import Link, Page, Section, TextTable
+from femihcp.report.probes import Chart
 from femihcp.report.verdicts import Judgement, other_warnings
 
 #: The marker and the colour of each verdict, from the best to the worst.
 _MARKS: dict[Verdict, tuple[str, str]] = {"sound": ("o", BLUE), "doubtful": ("s", ORANGE), "failed": ("x", "#b3261e")}
+_PEAK = ", peak"
+_PLOTTED = 6
 
 
 class RunEntry(NamedTuple):
@@ -35,26 +39,35 @@ def answers_of(summary: Mapping[str, Any]) -> dict[str, tuple[float, float | Non
         path: (part["value"], part["sd"], part["unit"]) for path, part in summary.get("parameters", {}).items()
     }
     return constants | {
-        f"{path}, peak": (part["peak"], part["sd"], part["unit"]) for path, part in summary.get("fields", {}).items()
+        path + _PEAK: (part["peak"], part["sd"], part["unit"]) for path, part in summary.get("fields", {}).items()
     }
+
+
+def _name_of(answer: str, summary: Mapping[str, Any]) -> str:
+    return sentence("peak " * answer.endswith(_PEAK) + Names(summary).of(answer.removesuffix(_PEAK)))
 
 
 def in_words(summary: Mapping[str, Any]) -> str:
     return "; ".join(
-        f"{path} = {Display(summary).text(value, unit, sd)}" for path, (value, sd, unit) in answers_of(summary).items()
+        f"{_name_of(path, summary)}: {Display(summary).text(value, unit, sd)}"
+        for path, (value, sd, unit) in answers_of(summary).items()
     )
 
 
 def campaign_page(entries: Sequence[RunEntry], reports: bool) -> Page:
     heading = ("verdict", "run", "status", "answer", "reasons, warnings and errors")
     section = Section("Runs", tables=[TextTable([_cells(entry, reports) for entry in entries], heading)])
-    for path, count in Counter(path for entry in entries for path in answers_of(entry.summary)).most_common(6):
+    plots = []
+    for path, count in Counter(path for entry in entries for path in answers_of(entry.summary)).most_common(_PLOTTED):
         if count > 1:
-            figure = _across_runs([entry for entry in entries if path in answers_of(entry.summary)], path)
-            section.draw(path, f"{path} in each run, with its 95% band.", figure)
+            having = [entry for entry in entries if path in answers_of(entry.summary)]
+            plots.append(Section(_name_of(path, having[0].summary)))
+            plots[-1].draw(path, "In each run, with its 95% band.", _across_runs(having, path))
     counts = Counter(entry.status for entry in entries)
-    answers = [(status, f"{count} of {len(entries)} runs") for status, count in counts.items()]
-    return Page("Campaign", answers, [], [section], judgement=_judgement(entries))
+    answers = [(sentence(status), f"{count} of {len(entries)} runs") for status, count in counts.items()]
+    return Page(
+        "Campaign", answers, [], [section, *plots], "± is one standard deviation.", judgement=_judgement(entries)
+    )
 
 
 def _judgement(entries: Sequence[RunEntry]) -> Judgement:
@@ -70,17 +83,21 @@ def _cells(entry: RunEntry, reports: bool) -> list[str | Link]:
         return [entry.verdict, entry.name, entry.status, "", entry.message]
     link = Link(entry.name, f"{entry.folder}/{'report.html' if reports else 'summary.json'}")
     remedy = [f"Likeliest remedy: {entry.summary['remedy']}"] if entry.summary["remedy"] else []
-    words = [*entry.summary["verdict_reasons"], *remedy, *other_warnings(entry.summary)]
+    words = [
+        *map(Names(entry.summary).reworded, entry.summary["verdict_reasons"]),
+        *remedy,
+        *other_warnings(entry.summary),
+    ]
     return [entry.verdict, link, entry.status, in_words(entry.summary), "\n".join(words)]
 
 
-def _across_runs(entries: Sequence[RunEntry], path: str) -> Figure:
+def _across_runs(entries: Sequence[RunEntry], path: str) -> Chart:
     """The numbers of a failed run are not drawn: they may be of any size, and would hide the rest."""
     values, sds, units = zip(*(answers_of(entry.summary)[path] for entry in entries), strict=True)
     usable = [entry.verdict != "failed" for entry in entries]
     shown = np.where(usable, np.array(values, dtype=float), np.nan)
     unit = Display(entries[0].summary).unit(units[0], shown)
-    bands = 1.96 * np.nan_to_num(np.array(sds, dtype=float)) / unit.scale
+    spreads = np.nan_to_num(np.array(sds, dtype=float)) / unit.scale
     figure, (axis,) = new_figure(height=3.2)
     for verdict, (marker, colour) in _MARKS.items():
         rows = np.flatnonzero([entry.verdict == verdict for entry in entries])
@@ -94,10 +111,13 @@ def _across_runs(entries: Sequence[RunEntry], path: str) -> Figure:
                 transform=axis.get_xaxis_transform(),
             )
         elif len(rows):
-            axis.errorbar(rows, unit(shown[rows]), bands[rows], fmt=marker, color=colour, label=verdict)
+            axis.errorbar(rows, unit(shown[rows]), 1.96 * spreads[rows], fmt="none", color=colour)
+            (line,) = axis.plot(rows, unit(shown[rows]), marker, color=colour, label=verdict)
+            figure.probes.bands[line] = spreads[rows]
     if any(entry.verdict != "sound" for entry in entries):
         axis.legend()
     ticks = range(0, len(entries), 1 + len(entries) // 30)
-    axis.set_xticks(ticks, [literal(entries[row].name) for row in ticks], rotation=60, ha="right")
-    axis.set_ylabel(unit.axis(literal(path).removeprefix("boundaries.")))
+    axis.set_xticks(ticks, [literal(entries[row].name) for row in ticks], rotation=45, ha="right")
+    axis.set(xlim=(-0.5, len(entries) - 0.5), ylabel=unit.axis(literal(fill(_name_of(path, entries[0].summary), 26))))
+    figure.probes.ticks = [entry.name for entry in entries]
     return figure

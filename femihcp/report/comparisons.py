@@ -1,39 +1,52 @@
 """The report that sets methods side by side."""
 
+from dataclasses import replace
+
 from femihcp.inverse.experiment import boundary_and_key
-from femihcp.report import charts, findings
-from femihcp.report.display import Display, label_of
-from femihcp.report.estimates import Groups, Summary, framed, is_curve, strongest_frame
+from femihcp.report import charts, findings, map_charts
+from femihcp.report.display import Display, share
+from femihcp.report.estimates import framed
+from femihcp.report.field_sections import FlatViews, Groups, Summary, caption_of, is_curve
+from femihcp.report.naming import Names, sentence
 from femihcp.report.page import Page, Section
 
 
 def headline(summary: Summary) -> findings.Rows:
-    display, rows = Display(summary), findings.Rows()
-    for name, found in summary["methods"].items():
-        answers = [
-            f"{path} = {display.text(part['value'], part['unit'], part['sd'])}"
-            for path, part in found["parameters"].items()
-        ]
-        for part in found["fields"].values():
-            error = f", rms error {part['against_truth']['rms']:.2%}" if "against_truth" in part else ""
-            answers.append(f"peak {display.text(part['peak'], part['unit'], part['sd'])}{error}")
-        residual = [] if found["residual"] is None else [f"residual {found['residual']:.3g} K"]
-        verdict = [found["verdict"]] if "verdict" in found else []
-        rows.append((name, "; ".join([*verdict, *answers, *residual, f"{found['seconds']:.1f} s"])))
+    """Each quantity, and under it what each method found."""
+    display, names, rows, methods = Display(summary), Names(summary), findings.Rows(), summary["methods"]
+    first = next(iter(methods.values()))
+    for kind, key, opening in (("parameters", "value", ""), ("fields", "peak", "peak ")):
+        for path in first[kind]:
+            rows.append((sentence(opening + names.of(path)), ""))
+            for name, found in methods.items():
+                part = found[kind][path]
+                words = [display.text(part[key], part["unit"], part["sd"]), *filter(None, [found.get("verdict")])]
+                if truth := part.get("against_truth"):
+                    other = "CFD" if findings.reference_of(part) == "CFD" else "the truth"
+                    words.append(f"{share(truth['rms'])} rms from {other}")
+                words += [] if found["residual"] is None else [f"residual {found['residual']:.2g} K"]
+                rows.append((f"  by {name}", "; ".join([*words, f"{found['seconds']:.1f} s"])))
     return [*rows, ("±", "is one standard deviation, from the readings alone")]
 
 
 def page(summary: Summary, groups: Groups) -> Page:
-    display, section = Display(summary), Section("The methods together")
-    for path in next(iter(summary["methods"].values()))["fields"]:
+    display, sections = Display(summary), []
+    for path, found in next(iter(summary["methods"].values()))["fields"].items():
         name, key = boundary_and_key(path)
         results = {method: groups[f"methods/{method}/{name}"] for method in summary["methods"]}
-        first = next(iter(results.values()))
+        first, words = next(iter(results.values())), sentence(Names(summary).of(path))
         if is_curve(first, key):
-            figure = charts.curves_together(results, key, display)
+            figure = charts.curves_together(results, key, display, findings.reference_of(found))
+            caption = "Each method's answer; below, its difference from the first, over that one's 95% band."
         else:
-            when, unit = strongest_frame(first, key), display.unit(first[key].attrs["units"], first[key].values)
-            fields = {method: (data[key].isel(when), unit, False) for method, data in results.items()}
-            figure = charts.panels(first, fields, display)
-        section.draw(f"{name}-{key}", f'{label_of(key).capitalize()} on "{name}" by each method.', figure)
-    return framed(summary, headline(summary), [section])
+            still, sheet, when = FlatViews(first).still(key, None, display)
+            lead, panels = map_charts.estimate_panel(still, key, display), []
+            for method, data in results.items():
+                data = data.sel(time=still["time"]) if when else data
+                sd = data[f"{key}_sd"].values if f"{key}_sd" in data else None
+                panels.append(map_charts.value_panel(method, data, map_charts.seen_values(data, key), lead.unit, sd))
+            figure = map_charts.figure_of(sheet, [replace(panel, limits=lead.limits) for panel in panels], display)
+            caption = caption_of(f"Each method's answer{when}, on the first one's scale.", sheet, lead.values)
+        sections.append(section := Section(f"{words}, by each method", leads=True))
+        section.draw(f"{name}-{key}", caption, figure)
+    return framed(summary, headline(summary)[:-1], sections, "± is one standard deviation, from the readings alone.")

@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from femihcp.problem.arrays import Array
 from femihcp.report.charts import BLUE, GREY, ORANGE, literal, new_figure
 from femihcp.report.display import Display
+from femihcp.report.naming import Names
+from femihcp.report.probes import Chart
 
 Facts = Mapping[str, Any]
-
-
-def short(path: str) -> str:
-    """A path without the section, which its other words imply."""
-    return literal(path.removeprefix("boundaries.").removeprefix("materials.").removeprefix("body."))
 
 
 def plain_logarithm(axis: Axes, which: str) -> None:
@@ -31,14 +27,14 @@ def plain_logarithm(axis: Axes, which: str) -> None:
     ticks.set_minor_formatter(NullFormatter())
 
 
-def sensitivity(data: xr.Dataset, peaks: Mapping[str, Facts], end: float, display: Display) -> Figure:
+def sensitivity(data: xr.Dataset, peaks: Mapping[str, Facts], end: float, display: Display, names: Names) -> Chart:
     figure, (axis,) = new_figure()
     unit = display.unit("s", data["time"].values)
     times = unit(data["time"].values)
     axis.plot(times, data["rise"], "k:", linewidth=1.2, zorder=3, label="the rise itself")
     for index, (path, peak) in enumerate(peaks.items()):
         values, colour = data["scaled"].sel(unknown=path).values, f"C{index}"
-        axis.plot(times, values, color=colour, linewidth=1.2, label=short(path))
+        axis.plot(times, values, color=colour, linewidth=1.2, label=literal(names.of(path)))
         window = np.linspace(unit(peak["window"][0]), unit(peak["window"][1]), 200)
         axis.plot(window, np.interp(window, times, values), color=colour, linewidth=6, alpha=0.3)
         axis.plot(unit(peak["peak_time"]), peak["peak"], "o", color=colour)
@@ -49,9 +45,11 @@ def sensitivity(data: xr.Dataset, peaks: Mapping[str, Facts], end: float, displa
     return figure
 
 
-def _deviations(axis: Axes, along: Array, shares: xr.DataArray, marks: Mapping[str, float | None]) -> None:
+def _deviations(
+    axis: Axes, along: Array, shares: xr.DataArray, marks: Mapping[str, float | None], names: Names
+) -> None:
     for path in shares["unknown"].values:
-        axis.plot(along, 100 * shares.sel(unknown=path).values, label=short(str(path)))
+        axis.plot(along, 100 * shares.sel(unknown=path).values, label=literal(names.of(str(path))))
     for (label, value), style in zip(marks.items(), (":", "--"), strict=False):
         if value is not None:
             axis.axvline(value, color="k", linestyle=style, linewidth=1, label=label)
@@ -60,19 +58,19 @@ def _deviations(axis: Axes, along: Array, shares: xr.DataArray, marks: Mapping[s
     axis.set_ylim(least / 1.3, 1.3 * min(most, max(300.0, 300 * float(shares.max("unknown").min()))))
     plain_logarithm(axis, "y")
     axis.set_ylabel("expected standard deviation [%]")
-    axis.legend()
+    axis.legend(fontsize="small")
 
 
-def depth(data: xr.Dataset, facts: Facts, display: Display) -> Figure:
+def depth(data: xr.Dataset, facts: Facts, display: Display, names: Names) -> Chart:
     figure, (axis,) = new_figure(height=3.4)
     unit = display.unit("m", data["depth"].values)
     marks = {"present": unit(facts["present"]), "best": unit(facts["best"])}
-    _deviations(axis, unit(data["depth"].values), data["relative_sd"], marks)
+    _deviations(axis, unit(data["depth"].values), data["relative_sd"], marks, names)
     axis.set_xlabel(unit.axis("depth"))
     return figure
 
 
-def duration(data: xr.Dataset, facts: Facts, display: Display) -> Figure:
+def duration(data: xr.Dataset, facts: Facts, display: Display, names: Names) -> Chart:
     figure, axes = new_figure(1, 2)
     unit = display.unit("s", data["duration"].values)
     panels = (
@@ -81,13 +79,13 @@ def duration(data: xr.Dataset, facts: Facts, display: Display) -> Figure:
     )
     for axis, (key, title, label, value) in zip(axes, panels, strict=True):
         marks = {"present": unit(facts["present"]), label: value and unit(value)}
-        _deviations(axis, unit(data["duration"].values), data[key], marks)
+        _deviations(axis, unit(data["duration"].values), data[key], marks, names)
         plain_logarithm(axis, "x")
         axis.set(xlabel=unit.axis("duration"), title=title)
     return figure
 
 
-def resolution(data: xr.Dataset, facts: Facts, display: Display) -> Figure:
+def resolution(data: xr.Dataset, facts: Facts, display: Display) -> Chart:
     figure, (axis,) = new_figure()
     unit = display.unit("m", data["width"].values)
     widths = unit(data["width"].values)
@@ -103,7 +101,7 @@ def resolution(data: xr.Dataset, facts: Facts, display: Display) -> Figure:
     return figure
 
 
-def step(data: xr.Dataset) -> Figure:
+def step(data: xr.Dataset) -> Chart:
     figure, axes = new_figure(1, 3, height=3.3)
     panels = (
         ("step", 1e3, "step response", "K per kW/m²"),
@@ -118,7 +116,7 @@ def step(data: xr.Dataset) -> Figure:
     return figure
 
 
-def frequency(data: xr.Dataset, facts: Facts) -> Figure:
+def frequency(data: xr.Dataset, facts: Facts) -> Chart:
     figure, (gain, indicated, phase, lag) = new_figure(2, 2, height=5.4, sharex=True)
     hertz, order = data["frequency"].values, len(facts["transfer_function"]["poles"])
     for prefix, style, colour, label in (("", "-", BLUE, "model"), ("fitted_", "--", ORANGE, f"order {order}")):

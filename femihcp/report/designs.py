@@ -5,8 +5,10 @@ from typing import Any
 
 from femihcp.report import design_charts
 from femihcp.report.display import Display
-from femihcp.report.estimates import Groups, Summary, framed, named
+from femihcp.report.estimates import framed
+from femihcp.report.field_sections import Groups, Summary, named
 from femihcp.report.findings import Rows
+from femihcp.report.naming import Names, sentence
 from femihcp.report.page import Page, Section, TextTable
 
 _READ_AS = {"slug": "read as a slug", "half_space": "read as a half-space", "temperature": "read as a thermometer"}
@@ -24,34 +26,37 @@ def rounded(display: Display, value: float, unit: str, digits: int = 3) -> str:
 
 
 def headline(summary: Summary) -> Rows:
-    display, rows = Display(summary), Rows()
+    display, names, rows = Display(summary), Names(summary), Rows()
     for path, found in summary.get("expected", {}).items():
         sd = found["sd"] if found["relative"] < 10 else None
-        rows.append((path, f"expect {display.text(found['value'], found['unit'], sd)} ({percent(found['relative'])})"))
-    for name, peaks in summary["sensitivity"].items():
-        for path, peak in peaks.items():
-            rows.append((f"{name}, to {path}", f"{_peak(peak, display)}; best window {_window(peak, display)}"))
+        expected = f"expect {display.text(found['value'], found['unit'], sd)} ({percent(found['relative'])})"
+        rows.append((sentence(names.of(path)), expected))
+        for name, peaks in summary["sensitivity"].items():
+            if peak := peaks.get(path):
+                words = f"{_peak(peak, display)}; best window {_window(peak, display)}"
+                rows.append((f'  sensitivity of sensor "{name}"', words))
     for name, found in summary.get("depth", {}).items():
         change = f"error {percent(found['best_error'])}, against {percent(found['present_error'])} now"
         words = "where it is" if found["best"] == found["present"] else change
-        rows.append((f"{name}, best depth", f"{rounded(display, found['best'], 'm')} ({words})"))
+        rows.append((f'Best depth of sensor "{name}"', f"{rounded(display, found['best'], 'm')} ({words})"))
     rows += _durations(summary["duration"], display) if "duration" in summary else []
     for path, found in summary.get("resolution", {}).items():
-        rows += [(f"{path}, finest feature", _finest(found, display)), ("would 1D do?", found["one_dimensional"])]
+        rows.append((f"Finest feature of the {names.of(path)}", _finest(found, display)))
+        rows.append(("  would 1D do?", found["one_dimensional"]))
     for name, found in summary.get("dynamics", {}).items():
-        rows.append((f"{name}, {_READ_AS[found['reading']]}", _speed(found, display)))
+        rows.append((f'Sensor "{name}", {_READ_AS[found["reading"]]}', _speed(found, display)))
     return rows
 
 
 def _peak(peak: Mapping[str, Any], display: Display) -> str:
-    when = display.text(peak["peak_time"], "s")
+    when = rounded(display, peak["peak_time"], "s")
     if peak["later_peak_time"] is not None:
-        return f"peaks after the record, at {display.text(peak['later_peak_time'], 's')}"
+        return f"peaks after the record, at {rounded(display, peak['later_peak_time'], 's')}"
     return f"still rising at {when}" if peak["still_rising"] else f"peaks at {when}"
 
 
 def _window(peak: Mapping[str, Any], display: Display) -> str:
-    return " to ".join(display.text(time, "s") for time in peak["window"])
+    return " to ".join(rounded(display, time, "s", 2) for time in peak["window"])
 
 
 def _durations(found: Mapping[str, Any], display: Display) -> Rows:
@@ -59,9 +64,9 @@ def _durations(found: Mapping[str, Any], display: Display) -> Rows:
     best += " or longer" * found["longer_is_better"]
     enough = found["shortest_for_target"]
     return [
-        ("best duration", f"{best}, for the same number of readings (error {percent(found['best_error'])})"),
+        ("Best duration", f"{best}, for the same number of readings (error {percent(found['best_error'])})"),
         (
-            f"all within {percent(found['target'])}",
+            f"All unknowns within {percent(found['target'])}",
             f"after {rounded(display, enough, 's')}" if enough else f"not by {longest}, at this rate and noise",
         ),
     ]
@@ -101,7 +106,7 @@ def _sensitivities(summary: Summary, groups: Groups, display: Display) -> Sectio
         "Unknowns whose curves have the same shape cannot be told apart.",
     )
     for name, data in named(groups, "sensitivity"):
-        figure = design_charts.sensitivity(data, summary["sensitivity"][name], summary["end"], display)
+        figure = design_charts.sensitivity(data, summary["sensitivity"][name], summary["end"], display, Names(summary))
         caption = f'Sensor "{name}". Dots mark the peaks within the record, and bands the most informative windows.'
         section.draw(f"sensitivity-{name}", caption, figure)
     return section
@@ -110,20 +115,19 @@ def _sensitivities(summary: Summary, groups: Groups, display: Display) -> Sectio
 def _correlations(summary: Summary) -> Section:
     section, found = Section("Correlations"), summary.get("correlation", {"paths": []})
     if len(found["paths"]) > 1:
-        pairs = zip(found["paths"], found["matrix"], strict=True)
-        section.tables.append(
-            TextTable([(path, *(f"{x:.4f}" for x in row)) for path, row in pairs], ("", *found["paths"]))
-        )
+        words = [sentence(Names(summary).of(path)) for path in found["paths"]]
+        rows = [(name, *(f"{x:.4f}" for x in row)) for name, row in zip(words, found["matrix"], strict=True)]
+        section.tables.append(TextTable(rows, ("", *words)))
     return section
 
 
 def _choices(summary: Summary, groups: Groups, display: Display) -> Section:
     section = Section("Duration and depth", "The best is that of the least rms relative standard deviation.")
     if "duration" in groups:
-        figure = design_charts.duration(groups["duration"], summary["duration"], display)
+        figure = design_charts.duration(groups["duration"], summary["duration"], display, Names(summary))
         section.draw("duration", "What a shorter or longer test would give.", figure)
     for name, data in named(groups, "depth"):
-        figure = design_charts.depth(data, summary["depth"][name], display)
+        figure = design_charts.depth(data, summary["depth"][name], display, Names(summary))
         section.draw(f"depth-{name}", f'Moving sensor "{name}" while any others stay.', figure)
     return section
 
@@ -132,7 +136,7 @@ def _resolution(summary: Summary, groups: Groups, display: Display) -> Section:
     section = Section("Resolution", "Conduction along the surface weakens narrow features until noise hides them.")
     for path, found in summary.get("resolution", {}).items():
         figure = design_charts.resolution(groups[f"resolution/{found['boundary']}"], found, display)
-        section.draw(f"resolution-{found['boundary']}", f"What can be seen of {path}.", figure)
+        section.draw(f"resolution-{found['boundary']}", f"What can be seen of the {Names(summary).of(path)}.", figure)
     return section
 
 
@@ -149,7 +153,7 @@ def _dynamics(summary: Summary, groups: Groups, display: Display) -> Section:
             ("band", f"{low:.3g} to {rounded(display, high, '')} Hz"),
             (f"G(s) in K per W/m², within {percent(fitted['error'])}", terms),
         ]
-        section.tables.append(TextTable(rows, (f'sensor "{name}"', "")))
+        section.tables.append(TextTable(rows, (f'Sensor "{name}"', "")))
         section.draw(f"step-{name}", f'Sensor "{name}" in time.', design_charts.step(groups[f"step/{name}"]))
         figure = design_charts.frequency(groups[f"frequency/{name}"], found)
         section.draw(f"frequency-{name}", f'Sensor "{name}" against frequency.', figure)

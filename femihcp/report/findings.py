@@ -3,70 +3,119 @@
 from collections.abc import Mapping
 from typing import Any
 
-from femihcp.report.display import Display
+from femihcp.report.display import Display, share
+from femihcp.report.naming import Names, sentence
 
 Rows = list[tuple[str, str]]
 
 #: More rows than this would push the first figure off the screen.
 _NOISES_AT_THE_HEAD = 4
+#: A figure that has no band of its own is seldom better than 1%.
+_DIGITS_WITHOUT_BAND = 3
+#: A smaller share of the variance would be printed as 0%.
+_WORTH_NAMING = 0.005
+_LANDMARKS = {
+    "critical": "Critical heat flux",
+    "leidenfrost": "Leidenfrost point",
+    "fastest_cooling": "Fastest cooling",
+}
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def reference_of(found: Mapping[str, Any]) -> str:
+    """What the `true` values of a field are called: "CFD" if they came from a surface file."""
+    return "CFD" if found.get("true_file") else "truth"
+
+
 def answers(summary: Mapping[str, Any]) -> Rows:
     """What was found, with one standard deviation."""
-    display, rows = Display(summary), Rows()
+    display, names, rows = Display(summary), Names(summary), Rows()
     for path, found in summary.get("parameters", {}).items():
         truth = f"  (true: {display.text(found['true'], found['unit'], digits=6)})" if "true" in found else ""
-        rows.append((path, display.text(found["value"], found["unit"], found["sd"]) + truth))
+        rows.append((sentence(names.of(path)), display.text(found["value"], found["unit"], found["sd"]) + truth))
+        rows += [*_largest_errors(summary, path, names), *_drift(summary, path)]
     for path, found in summary.get("fields", {}).items():
-        where = {name: value for name, value in found["at"].items() if _locates(name, found["extent"])}
-        rows.append(
-            (f"{path}, peak", f"{display.text(found['peak'], found['unit'], found['sd'])} at {display.place(where)}")
-        )
-        if truth := found.get("against_truth"):
-            rows.append(
-                ("  error against the truth", f"{truth['rms']:.2%} of the peak rms, {truth['largest']:.2%} at most")
-            )
-        if classical := found.get("one_dimensional"):
-            where = {name: value for name, value in classical["at"].items() if _locates(name, found["extent"])}
-            peak = display.text(classical["peak"], found["unit"])
-            rows.append(
-                (
-                    "  in 1D",
-                    f"peak {peak}; off by up to {classical['largest']:.1%} of the peak, at {display.place(where)}",
-                )
-            )
+        rows.append((f"Peak {names.of(path)}", _peak(found, display)))
+        rows += [*_largest_errors(summary, path, names), *_differences(found, display), *_drift(summary, path)]
+    return [*rows, *_boiling(summary, display, names), *_totals(summary, display, names)]
+
+
+def _place(found: Mapping[str, Any], extent: str, display: Display) -> str:
+    return display.place({name: value for name, value in found["at"].items() if _locates(name, extent)})
+
+
+def _peak(found: Mapping[str, Any], display: Display) -> str:
+    return f"{display.text(found['peak'], found['unit'], found['sd'])} at {_place(found, found['extent'], display)}"
+
+
+def _largest_errors(summary: Mapping[str, Any], path: str, names: Names) -> Rows:
+    ranked = summary.get("budget", {}).get(path, [])[:3]
+    parts = [f"{names.of(row['input'])} {row['share']:.0%}" for row in ranked if (row["share"] or 0) >= _WORTH_NAMING]
+    return [("  its variance is from", "; ".join(parts))] if parts else []
+
+
+def _differences(found: Mapping[str, Any], display: Display) -> Rows:
+    rows = Rows()
+    if truth := found.get("against_truth"):
+        sizes = f"{share(truth['rms'])} of the peak (rms), and {share(truth['largest'])} at most"
+        if reference_of(found) == "CFD":
+            peak = display.text(truth["peak"], found["unit"], digits=_DIGITS_WITHOUT_BAND)
+            rows.append(("  by CFD", f"peak {peak}; the measurement differs by {sizes}"))
+        else:
+            rows.append(("  error against the truth", sizes))
+    if classical := found.get("one_dimensional"):
+        peak = display.text(classical["peak"], found["unit"], digits=_DIGITS_WITHOUT_BAND)
+        rows.append(("  by a 1D reduction", f"peak {peak}; differs by up to {share(classical['largest'])} of the peak"))
+    return rows
+
+
+def _drift(summary: Mapping[str, Any], path: str) -> Rows:
+    if not (found := (summary.get("drift") or {}).get(path)):
+        return []
+    return [("  a 1% drift of the stream", f"would move it by {share(found['share'])}")]
+
+
+def _boiling(summary: Mapping[str, Any], display: Display, names: Names) -> Rows:
+    rows = Rows()
     for name, found in summary.get("boiling", {}).items():
-        for key, label in (
-            ("critical", "critical flux"),
-            ("leidenfrost", "Leidenfrost point"),
-            ("fastest_cooling", "fastest cooling"),
-        ):
+        for key, label in _LANDMARKS.items():
             if point := found[key]:
                 size = (
-                    display.text(point["cooling_rate"], "K/s")
+                    display.text(point["cooling_rate"], "K/s", digits=_DIGITS_WITHOUT_BAND)
                     if key == "fastest_cooling"
                     else display.text(point["flux"], "W/m2", point["sd"])
                 )
-                rows.append((f"{label} on {name}", f"{size} at {display.text(point['wall_temperature'], 'K')}"))
-    for path, shares in summary.get("budget", {}).items():
-        rows.append(
-            (f"error budget of {path}", ", ".join(f"{row['input']} {row['share'] or 0:.0%}" for row in shares[:3]))
-        )
-    if energy := summary.get("energy"):
-        rows.append(
-            (
-                "energy taken in",
-                f"{display.text(energy['value'], energy['unit'])}, balanced within {energy['imbalance']:.2%}",
-            )
-        )
+                wall = display.to_nearest(point["wall_temperature"], "K", 1.0)
+                rows.append((f"{label} on {names.boundary(name)}", f"{size} at a wall temperature of {wall}"))
+    return rows
+
+
+def _totals(summary: Mapping[str, Any], display: Display, names: Names) -> Rows:
+    rows, mean_power = Rows(), 0.0
+    if (energy := summary.get("energy")) and energy["value"]:
+        taken = display.text(energy["value"], energy["unit"], digits=_DIGITS_WITHOUT_BAND)
+        rows.append(("Energy taken in", f"{taken}, balanced within {share(energy['imbalance'])}"))
+        mean_power = abs(energy["value"]) / (summary["end"] - summary["start"])
     for name, power in summary.get("power", {}).items():
         if power["value"]:
-            rows.append((f"net power into {name} at the end", display.text(power["value"], power["unit"])))
+            # Once the heating has died away, the digits of what is left are noise.
+            step = max(abs(power["value"]), mean_power) / 10 ** (_DIGITS_WITHOUT_BAND - 1)
+            words = display.to_nearest(power["value"], power["unit"], step)
+            rows.append((f"Net power into {names.boundary(name)} at the end", words))
     return rows
+
+
+def band_note(summary: Mapping[str, Any]) -> str:
+    """What follows the sign ±. A narrow band must not pass for more than it holds."""
+    inputs = [
+        *summary.get("parameters", ()),
+        *(row["input"] for rows in summary.get("budget", {}).values() for row in rows),
+    ]
+    exact = not any(path.startswith("materials.") for path in inputs)
+    return "is one standard deviation" + ", with the material properties taken as exact" * exact
 
 
 def _locates(coordinate: str, extent: str) -> bool:
@@ -76,7 +125,7 @@ def _locates(coordinate: str, extent: str) -> bool:
 def noises(summary: Mapping[str, Any]) -> Rows:
     """In words, for the head of a report. The noise of many sensors is left to the section on the fit."""
     rows = [
-        (f"noise of {group}", found["noise_found"])
+        (f"Noise of {Names(summary).readings(group)}", found["noise_found"])
         for group, found in summary.get("readings", {}).items()
         if found["fit"] and "noise_found" in found
     ]
@@ -88,12 +137,14 @@ def fit(summary: Mapping[str, Any]) -> Rows:
     for group, found in summary.get("readings", {}).items():
         if found["readings"]:
             words = (
-                "" if found["residual"] is None else f"residual {found['residual']:.3g} K rms, "
-            ) + f"noise {found['noise']:.3g} K ({found['noise_is']})"
+                "" if found["residual"] is None else f"residual {found['residual']:.2g} K rms, "
+            ) + f"noise {found['noise']:.2g} K ({found['noise_is']})"
             words += f", {found['readings']:,} readings" + (
                 f", {found['missing']:,} missing" if found["missing"] else ""
             )
-            rows.append((group, words + ("" if found["fit"] else "; predicted, not fitted")))
+            rows.append(
+                (sentence(Names(summary).readings(group)), words + ("" if found["fit"] else "; predicted, not fitted"))
+            )
             if "noise_found" in found:
                 rows.append(("  its noise", found["noise_found"]))
         if (error := found.get("camera", {}).get("reprojection_error")) is not None:
@@ -107,16 +158,18 @@ def work(summary: Mapping[str, Any]) -> Rows:
     model, display, rows = summary["model"], Display(summary), Rows()
     if summary["kind"] == "estimate":
         state = "converged" if summary["converged"] else "NOT CONVERGED"
-        rows.append(("method", f"{summary['method']}, {state}, {counted(summary['iterations'], 'iteration')}"))
+        steps = f", {counted(summary['iterations'], 'iteration')}" * bool(summary["iterations"])
+        rows.append(("Method", f"{summary['method']}, {state}{steps}"))
     for path, length in (summary.get("regularisation") or {}).get("smoothing_length", {}).items():
-        rows.append(("resolution", f"{path}: ripples of wavelength {display.text(length, 'm', digits=2)} are halved"))
+        ripples = f"ripples of wavelength {display.text(length, 'm', digits=2)}"
+        rows.append(("Resolution", f"{ripples} in the {Names(summary).of(path)} are halved"))
     size = f", {model['nodes']:,} nodes" if "nodes" in model else ""
     counts = (
         f"{summary['linear_solves']:,} solves on {counted(summary['factorizations'], 'factorisation')}, "
         if size
         else ""
     )
-    return [*rows, ("model", f"{model['name']}{size}; {counts}{summary['seconds']:.1f} s")]
+    return [*rows, ("Model", f"{model['name']}{size}; {counts}{summary['seconds']:.1f} s")]
 
 
 def overview_rows(facts: Mapping[str, Any]) -> Rows:
@@ -139,7 +192,9 @@ def overview_rows(facts: Mapping[str, Any]) -> Rows:
         rows.append((label, words))
         if "noise_found" in found:
             rows.append(("  its noise", found["noise_found"]))
-    rows += [("unknown", f"{path} ({extent})") for path, extent in facts["unknowns"].items()]
+    rows += [
+        ("unknown", f"{Names(facts).of(path)}, as a {extent} ({path})") for path, extent in facts["unknowns"].items()
+    ]
     rows.append(
         (
             "Fo",

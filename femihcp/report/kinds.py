@@ -27,5 +27,6 @@ def page_of(summary: Mapping[str, Any], groups: "Mapping[str, xr.Dataset]") -> "
 def headline(summary: Mapping[str, Any]) -> findings.Rows:
     """What the terminal shows. An estimate's is made without importing the plots."""
     if _MODULES[summary["kind"]] == "estimates":
-        return [*findings.answers(summary), *findings.fit(summary), *findings.work(summary)]
+        note = [("±", findings.band_note(summary))] if summary["kind"] == "estimate" else []
+        return [*findings.answers(summary), *note, *findings.fit(summary), *findings.work(summary)]
     return import_module(f"femihcp.report.{_MODULES[summary['kind']]}").headline(summary)

@@ -4,21 +4,27 @@ import base64
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jinja2
-from matplotlib.figure import Figure
 
 from femihcp.files.folder import file_name
 from femihcp.report.charts import as_png
+from femihcp.report.probes import Chart, packed
 from femihcp.report.verdicts import Judgement
+
+Medium = Literal["both", "screen", "paper"]
 
 
 @dataclass(frozen=True)
 class Picture:
+    """It is also written as a file, if it has a `name`. `probes` are its numbers, for the pointer."""
+
     name: str
     caption: str
     png: bytes
+    probes: Mapping[str, Any] | None = None
+    medium: Medium = "both"
 
 
 @dataclass(frozen=True)
@@ -35,18 +41,19 @@ class TextTable:
 
 @dataclass
 class Section:
-    """`frames` are pictures behind a slider, and `viewers` are bodies that can be turned."""
+    """`viewers` are bodies that can be turned. A section that `leads` shows the answer itself."""
 
     title: str
     text: str = ""
     tables: list[TextTable] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
-    frames: list[Picture] = field(default_factory=list)
     viewers: list[Mapping[str, Any]] = field(default_factory=list)
     listing: str = ""
+    leads: bool = False
 
-    def draw(self, name: str, caption: str, figure: Figure) -> None:
-        self.pictures.append(Picture(name, caption, as_png(figure)))
+    def draw(self, name: str, caption: str, figure: Chart, medium: Medium = "both") -> None:
+        png = as_png(figure)
+        self.pictures.append(Picture(name, caption, png, packed(figure), medium))
 
 
 @dataclass
@@ -65,15 +72,13 @@ def html_of(page: Page, template: str = "page.html") -> str:
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
     )
     environment.filters["inline"] = lambda png: "data:image/png;base64," + base64.b64encode(png).decode()
-    shown = [
-        part for part in page.sections if part.tables or part.pictures or part.frames or part.listing or part.viewers
-    ]
+    shown = [part for part in page.sections if part.tables or part.pictures or part.listing or part.viewers]
     return environment.get_template(template).render(page=page, sections=shown)
 
 
 def write_page(page: Page, folder: Path, name: str = "report.html") -> None:
     """The page, and each of its figures as a file."""
     (folder / name).write_text(html_of(page), encoding="utf-8", errors="replace")
-    for picture in (picture for section in page.sections for picture in section.pictures):
+    for picture in (picture for section in page.sections for picture in section.pictures if picture.name):
         (folder / "figures").mkdir(exist_ok=True)
         (folder / "figures" / f"{file_name(picture.name)}.png").write_bytes(picture.png)

@@ -152,7 +152,8 @@ def test_the_sample_of_format_1_always_opens():
     assert stored.sensors["buried"]["measured"].shape == (51,)
     assert stored.verdict is None
     assert all(
-        "boundaries.front.flux" in shown and "Verdict" not in shown for shown in (repr(stored), stored._repr_html_())
+        "Heat flux on the front face" in shown and "Verdict" not in shown
+        for shown in (repr(stored), stored._repr_html_())
     )
     again = f.estimate(f.load_case(SAMPLES / "case-1" / "case.toml"))
     assert again.parameters["boundaries.front.flux"].value == pytest.approx(2e4, rel=1e-5)

@@ -185,7 +185,7 @@ def test_the_verdict_leads_the_terminal_the_report_a_comparison_and_a_campaign(t
     assert "unlike any usual solid" in lines[1]
     assert "  Likeliest remedy: A bare number is SI: check the units." in lines
     page = (tmp_path / "one" / "report.html").read_text()
-    assert page.index("Verdict: doubtful") < page.index("Likeliest remedy") < page.index(PATH)
+    assert page.index("Verdict: doubtful") < page.index("Likeliest remedy") < page.index("Heat flux on the front")
     assert page.count("unlike any usual solid") == 1
     assert verdict_lines(f.load_result(tmp_path / "one").summary) == lines[: lines.index("A wall")]
 
