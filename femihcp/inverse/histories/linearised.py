@@ -13,7 +13,7 @@ from femihcp.inverse.evidence import maximise_evidence, scanned_start
 from femihcp.inverse.histories.problem import HistoryProblem
 from femihcp.inverse.solvers.kalman import KalmanSolver
 from femihcp.inverse.unknowns.blocks import Smoothing
-from femihcp.inverse.unknowns.history import HistoryBlock
+from femihcp.inverse.unknowns.history import HistoryBlock, Jump, jump_variances
 from femihcp.problem.arrays import Array
 
 #: A fit that chases a misfit hides some of it, so it is measured again on the smoother fit until it grows by less than
@@ -31,7 +31,7 @@ _BOUND_ROUNDS = 60
 class Tuned:
     """A smoothing with how it was found. `determined` is the most parameters that the readings fix of any history.
 
-    `even_weights` are the best without the relief, where they differ.
+    `even_weights` are the best without the relief, where they differ. The smoothing is that of what the `jumps` leave.
     """
 
     smoothing: Smoothing
@@ -40,6 +40,7 @@ class Tuned:
     is_weakest: bool = False
     settled: bool = True
     even_weights: Array | None = None
+    jumps: tuple[Jump, ...] = ()
 
     def evenly(self) -> "Tuned":
         """With no relief, and the weights that are then the best."""
@@ -56,6 +57,9 @@ class LinearisedHistories:
     system: StateSpace
     unforced: Array
     variances: Array
+
+    def allowing(self, jumps: Sequence[Jump]) -> "LinearisedHistories":
+        return replace(self, blocks=[replace(block, jumps=jump_variances(block, jumps)) for block in self.blocks])
 
     def table(self, vector: Array) -> Array:
         """The blocks side by side, as (times, unknowns)."""
@@ -111,6 +115,16 @@ class LinearisedHistories:
         """Where the misfit is known. The weights stay those of an even smoothing."""
         return self._relieved(*self._evenly_smoothed(misfit, start))
 
+    def relieved_under(self, even: Tuned) -> Tuned:
+        """Where the misfit and the even weights are known."""
+        posterior = self.solver(even.misfit).posterior(even.smoothing)
+        return self._relieved(even, self.table(posterior.mean()), posterior.evidence().determined)
+
+    def weight_limits(self) -> tuple[Array, Array]:
+        scales = self.problem.scales(self.system)
+        lowest, highest = np.transpose([block.weight_limits(s) for block, s in zip(self.blocks, scales, strict=True)])
+        return lowest, highest
+
     def _reweighed(self, tuned: Tuned) -> Tuned:
         """Once its peaks have their relief, the rest of a history may be smoothed more."""
         even, reliefs = tuned.smoothing.weights, tuned.smoothing.reliefs
@@ -124,15 +138,17 @@ class LinearisedHistories:
         return replace(tuned, smoothing=Smoothing(found.values, reliefs), even_weights=even)
 
     def _relieved(self, found: Tuned, inputs: Array, determined: Array) -> Tuned:
-        triples = zip(self.blocks, inputs.T, determined, strict=True)
-        reliefs = tuple(block.relief(block.penalties(column, None), count) for block, column, count in triples)
+        parts = zip(self.blocks, inputs.T, found.smoothing.weights, determined, strict=True)
+        reliefs = tuple(
+            block.relief(block.penalties(block.split(column, weight, None)[0], None), count)
+            for block, column, weight, count in parts
+        )
         return replace(found, smoothing=Smoothing(found.smoothing.weights, reliefs))
 
     def _evenly_smoothed(self, misfit: Wander | None, start: Array | None) -> tuple[Tuned, Array, Array]:
         """With the estimate (times, unknowns), and how many parameters of each history the readings fix."""
         solver = self.solver(misfit)
-        scales = self.problem.scales(self.system)
-        lowest, highest = np.transpose([block.weight_limits(s) for block, s in zip(self.blocks, scales, strict=True)])
+        lowest, highest = self.weight_limits()
         if start is None:
             start = scanned_start(lambda weights: solver.deviance(Smoothing.even(weights)), lowest, highest)
         found = maximise_evidence(

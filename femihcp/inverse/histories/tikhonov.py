@@ -6,7 +6,7 @@ by Gauss-Newton steps on the Kalman solver, with the weight that maximises the e
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.gauss_newton import Step, gauss_newton
 from femihcp.inverse.histories.binning import binned
+from femihcp.inverse.histories.jumps import relocated, with_jumps
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.histories.problem import HistoryProblem, Trajectory
 from femihcp.inverse.histories.rivals import Rival, sd_with_rivals, weigh_rivals
@@ -69,6 +70,8 @@ class _Fit:
         self.is_weighed = method.order == 1 or method.weight is not None
         self.rivals: Sequence[Rival] = ()
         self.linear: LinearisedHistories | None = None
+        #: The latest weights that were found with no jumps, where the next search starts.
+        self.weights: Array | None = None
 
     def evaluate(self, values: Array) -> Trajectory:
         return self.problem.under(values)
@@ -76,9 +79,9 @@ class _Fit:
     def objective(self, iterate: Trajectory) -> float:
         assert self.tuned is not None and self.linear is not None
         smoothing = self.tuned.smoothing
-        triples = zip(self.blocks, iterate.values.T, smoothing.reliefs, strict=True)
-        penalties = [block.penalties(column, relief).sum() for block, column, relief in triples]
-        return self.linear.chi_square(iterate.predicted, self.tuned.misfit) + float(smoothing.weights @ penalties)
+        parts = zip(self.linear.blocks, iterate.values.T, smoothing.weights, smoothing.reliefs, strict=True)
+        penalty = sum(block.split(column, weight, relief)[1] for block, column, weight, relief in parts)
+        return self.linear.chi_square(iterate.predicted, self.tuned.misfit) + penalty
 
     def step(self, iterate: Trajectory, iteration: int) -> Step[Trajectory]:
         problem = self.problem
@@ -86,14 +89,15 @@ class _Fit:
         if self.reweighing and 0 < iteration <= _RETUNED:
             self.variances = problem.variances(iterate.predicted)
         if is_linear and self.linear is not None:
-            linear = self.linear = replace(self.linear, variances=self.variances)
+            linear = replace(self.linear, blocks=self.blocks, variances=self.variances)
         else:
-            linear = self.linear = LinearisedHistories(
-                problem, self.blocks, *problem.linear_model(iterate), self.variances
-            )
+            linear = LinearisedHistories(problem, self.blocks, *problem.linear_model(iterate), self.variances)
         if self.tuning or self.tuned is None:
             self._tune(linear, iteration)
+        elif self.tuned.jumps and iteration <= _RETUNED:
+            self.tuned = relocated(linear, self.tuned)
         assert self.tuned is not None
+        linear = self.linear = linear.allowing(self.tuned.jumps)
         posterior = linear.solver(self.tuned.misfit).posterior(self.tuned.smoothing)
         if self.with_band or self.sd is None:
             self.sd = linear.table(posterior.sd())
@@ -115,11 +119,11 @@ class _Fit:
         return np.hypot(sd, interpolation_error(self.problem.times, values))
 
     def _tune(self, linear: LinearisedHistories, iteration: int) -> None:
-        before = self.tuned
-        self.tuned = linear.tuned(None if before is None else before.smoothing.weights)
-        moved = (
-            np.inf if before is None else np.abs(np.log(self.tuned.smoothing.weights / before.smoothing.weights)).max()
-        )
+        before = self.weights
+        smooth = linear.tuned(before)
+        self.weights = smooth.smoothing.weights
+        self.tuned = with_jumps(linear, smooth) if self.blocks[0].order == 2 else smooth
+        moved = np.inf if before is None else np.abs(np.log(self.weights / before)).max()
         self.tuning = iteration < _RETUNED and moved > np.log(_SETTLED)
 
 
@@ -135,6 +139,8 @@ def tikhonov(experiment: Experiment, method: Tikhonov) -> Solution:
         "rule": "marginal likelihood" if method.weight is None else "given",
         "weights": dict(zip(problem.paths, tuned.smoothing.weights.tolist(), strict=True)),
     }
+    if tuned.jumps:
+        regularisation["jumps"] = [asdict(jump) for jump in sorted(tuned.jumps, key=lambda jump: jump.time)]
     return Solution(
         problem.series(descent.iterate.values),
         problem.series(sd),
@@ -174,6 +180,7 @@ def _opening(problem: HistoryProblem, method: Tikhonov) -> tuple[_Fit, Trajector
             _on_times(rough.tuning.tuned, rough.tuning.times, problem.times), misfit=next(misfits, None)
         )
         fit.tuning = _OVERSAMPLED * fit.tuned.determined > len(rough.tuning.times) or not rough.converged
+        fit.weights = None if fit.tuned.jumps else fit.tuned.smoothing.weights
         if not fit.tuning:
             _take_rivals(fit, rough.tuning)
     return fit, problem.first() if is_linear else problem.sketched(rough.values)

@@ -6,7 +6,7 @@ afterwards (de Jong's augmented filter), which is exact where a large initial va
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -114,11 +114,18 @@ class KalmanSolver:
         self._variances = np.ascontiguousarray(variances, dtype=float)
 
     def kicks(self, smoothing: Smoothing) -> Array:
-        """(steps of the clock, inputs): the variance of each random change."""
+        """(steps of the clock, inputs): the variance of each random change. Those of any jumps follow as columns."""
         spans = np.column_stack(
             [block.spans(relief) for block, relief in zip(self.blocks, smoothing.reliefs, strict=True)]
         )
-        return np.ascontiguousarray(np.pad(spans / smoothing.weights, ((self.baseline, 0), (0, 0))))
+        count = len(self.blocks)
+        may_jump = any(block.jumps is not None for block in self.blocks)
+        kicks = np.zeros((self.baseline + len(spans), 2 * count if may_jump else count))
+        kicks[self.baseline :, :count] = spans / smoothing.weights
+        for column, block in enumerate(self.blocks, start=count):
+            if block.jumps is not None:
+                kicks[self.baseline :, column] = block.jumps
+        return kicks
 
     def filtered(self, smoothing: Smoothing, keep: bool) -> Filtered:
         free = sum(block.free for block in self.blocks)
@@ -136,6 +143,17 @@ class KalmanSolver:
         start, covariance = _free_start(found.products)
         objective = found.products[0, 0] - found.products[0, 1:] @ start
         return Deviance(float(objective), float(found.logarithms - np.linalg.slogdet(covariance)[1]))
+
+    def jump_scores(self, smoothing: Smoothing) -> tuple[Array, Array]:
+        """s and S (steps, inputs): one more jump of the size a, in that step, changes the deviance by S a² − 2 s a."""
+        found = self.filtered(smoothing, keep=True)
+        scores = np.zeros((len(self._readings) - 1, len(self.blocks), len(found.products) + 1))
+        backward_smoother(self.model, found.track, True, scores)
+        start, covariance = _free_start(found.products)
+        scores = scores[self.baseline :]
+        effects = scores[:, :, 1:-1]
+        precisions = scores[:, :, -1] - np.sum((effects @ _square_root(covariance)) ** 2, axis=2)
+        return scores[:, :, 0] - effects @ start, precisions.clip(0)
 
     def posterior(self, smoothing: Smoothing) -> "KalmanPosterior":
         return KalmanPosterior(self, smoothing)
@@ -159,7 +177,7 @@ class KalmanPosterior:
         """Sets the mean, and returns the variances (times, inputs)."""
         solver = self._solver
         found = solver.filtered(self._smoothing, keep=True)
-        columns, variances = backward_smoother(solver.model, found.track, with_variances)
+        columns, variances = backward_smoother(solver.model, found.track, with_variances, np.zeros((0, 0, 0)))
         if with_variances:
             variances, self.is_precise = checked_variances(solver.model, found.track, variances)
         if self._start_precisions is not None:
@@ -184,9 +202,8 @@ class KalmanPosterior:
         return self._mean
 
     def evidence(self) -> Evidence:
-        reliefs = self._smoothing.reliefs
         return evidence_from_deviance(
-            lambda weights: self._solver.deviance(Smoothing(weights, reliefs)), self._smoothing.weights
+            lambda weights: self._solver.deviance(replace(self._smoothing, weights=weights)), self._smoothing.weights
         )
 
 

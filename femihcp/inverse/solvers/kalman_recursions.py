@@ -5,8 +5,8 @@ the second order their slopes s. In a step of length Δ
 
     x ← transition x + level u + late Δu,      u ← u + Δu,      n ← decay n + a random amount
 
-where Δu is a random kick for the first order, and Δ (s + kick) for the second. Call that z ← F z. Readings are taken
-one channel at a time, as  channel · z + white noise.
+where Δu is a random kick for the first order, and Δ (s + kick) for the second, plus a random jump where one is allowed.
+Call that z ← F z. Readings are taken one channel at a time, as  channel · z + white noise.
 
 The smoother is Durbin and Koopman's, which inverts no covariance: that of a conduction model is singular for all
 practical purposes. Going back, it carries r and N, from which the posterior is  mean + P r  and  P − P N P.
@@ -195,6 +195,15 @@ def _predict(covariance: Array, transition: Array, level: Array, late: Array, st
 
 
 @_compiled  # type: ignore[untyped-decorator]
+def _jump_effect(late: Array, which: int, into: Array) -> None:
+    """The change of z by a unit jump of one input within a step."""
+    states = late.shape[1]
+    into[:] = 0.0
+    into[:states] = late[which]
+    into[states + which] = 1.0
+
+
+@_compiled  # type: ignore[untyped-decorator]
 def _decay_noise(rows: Array, square: Array, index: int, decay: float) -> None:
     """Scale one state in each of the rows, and its row and column of a square matrix."""
     for row in range(len(rows)):
@@ -241,9 +250,9 @@ def forward_filter(
 ) -> tuple[Array, float]:
     """Take `means` (columns, size) and `covariance` from the first time to the last, in place.
 
-    `kicks` (steps, inputs) are variances. `readings` and their white `variances` are (times, channels), NaN where
-    missing. The `track` is filled, unless it has no times. Returns Σ v vᵀ/F (columns, columns) and Σ log F, for the
-    innovations v of variance F.
+    `kicks` (steps, inputs) are variances; any further columns are those of the inputs' jumps. `readings` and their
+    white `variances` are (times, channels), NaN where missing. The `track` is filled, unless it has no times. Returns
+    Σ v vᵀ/F (columns, columns) and Σ log F, for the innovations v of variance F.
     """
     kinds, transitions, levels, lates, steps, channels, noise_decays, noise_variances = model
     gains, innovations, precisions, predictions, covariances = track
@@ -265,6 +274,10 @@ def forward_filter(
                     _predict_split(covariance, kicks[time - 1, 0], work)
                 else:
                     _predict(covariance, transitions[kind], levels[kind], lates[kind], step, kicks[time - 1])
+                for which in range(kicks.shape[1] - count):
+                    if kicks[time - 1, count + which] > 0:
+                        _jump_effect(lates[kind], which, shared)
+                        _add_outer(covariance, kicks[time - 1, count + which], shared, shared)
         for which in range(count if len(gains) else 0):
             for column in range(columns):
                 predictions[time, which, column] = means[column, states + which]
@@ -308,8 +321,21 @@ def _backward_information_update(information: Array, gain: Array, reader: Array,
 
 
 @_compiled  # type: ignore[untyped-decorator]
-def backward_smoother(model: Dynamics, track: Track, with_variances: bool) -> tuple[Array, Array]:
-    """The inputs' means (times, inputs, columns) and variances (times, inputs), given all readings."""
+def _score_jumps(adjoints: Array, information: Array, late: Array, into: Array, work: Array) -> None:
+    """Fills `into` (inputs, columns + 1) with e · r for each column, then e · N e, for the effect e of each jump."""
+    for which in range(len(into)):
+        _jump_effect(late, which, work[3])
+        _multiply(adjoints, work[3], into[which])
+        _multiply(information, work[3], work[4])
+        into[which, -1] = work[3] @ work[4]
+
+
+@_compiled  # type: ignore[untyped-decorator]
+def backward_smoother(model: Dynamics, track: Track, with_variances: bool, scores: Array) -> tuple[Array, Array]:
+    """The inputs' means (times, inputs, columns) and variances (times, inputs), given all readings.
+
+    `scores` (steps, inputs, columns + 1) is filled as by `_score_jumps`, unless it has no steps.
+    """
     kinds, transitions, levels, lates, steps, channels, noise_decays, _ = model
     gains, innovations, precisions, predictions, covariances = track
     count, states = levels.shape[1:]
@@ -343,9 +369,11 @@ def backward_smoother(model: Dynamics, track: Track, with_variances: bool) -> tu
             _flush(adjoints)
         if not time:
             break
+        kind, step = kinds[time - 1], steps[time - 1]
+        if len(scores) and kind >= 0:
+            _score_jumps(adjoints, information, lates[kind], scores[time - 1], work)
         for index in range(first_noise, states):
             _decay_noise(adjoints, information, index, noise_decays[time - 1, index - first_noise])
-        kind, step = kinds[time - 1], steps[time - 1]
         if kind >= 0:
             _apply_transpose(adjoints, transitions[kind], levels[kind], lates[kind], step)
             if with_variances and split:

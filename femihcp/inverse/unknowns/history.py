@@ -3,29 +3,53 @@
     order 1:  ∫ u'² dt  ≈ Σ (Δu)²/span            order 2:  ∫ u''² dt ≈ Σ (Δu')²/span
 
 As a prior this says that the derivative of that order is white noise. So in each step u, or its slope, changes by a
-random amount of variance span/weight, and a Kalman filter can carry it as a state.
+random amount of variance span/weight, and a Kalman filter can carry it as a state. A history may also have a few jumps
+on top of that smooth part.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
+from scipy.sparse.linalg import spsolve
+from scipy.special import ndtr
 
 from femihcp.inverse.peaks import relief_at_peaks
 from femihcp.problem.arrays import Array, Sparse
 
 #: A Gaussian window with a standard deviation of 1.5 resolutions holds five of them, as the rule for peaks assumes.
 _WINDOW = 1.5
+#: Steps that hold a smaller share of a jump get none of it.
+_NO_SHARE = 1e-9
+
+
+@dataclass(frozen=True)
+class Jump:
+    """A change of the unknown at `path` by `size`.
+
+    `spread` is the standard deviation of its `time`, and `width` that of a Gaussian over which the change is made.
+    """
+
+    path: str
+    time: float
+    size: float
+    spread: float
+    width: float
 
 
 @dataclass(frozen=True, eq=False)
 class HistoryBlock:
-    """A relief has one factor for each step."""
+    """A relief has one factor for each step. `jumps` are the variances of a jump in each step, if any is allowed.
+
+    `roughness` and `penalties` are those of the smooth part.
+    """
 
     path: str
     times: Array
     order: int
+    jumps: Array | None = None
 
     @property
     def size(self) -> int:
@@ -46,9 +70,12 @@ class HistoryBlock:
         return spans if relief is None else spans * relief
 
     def roughness(self, relief: Array | None) -> Sparse:
-        changes = _differences(self.size)
+        return sparse.csr_array(self._roughness_of_changes(relief) @ _differences(self.size))
+
+    def _roughness_of_changes(self, relief: Array | None) -> Sparse:
+        changes = sparse.eye_array(self.size - 1)
         if self.order == 2:
-            changes = _differences(self.size - 1) @ sparse.diags_array(1 / np.diff(self.times)) @ changes
+            changes = _differences(self.size - 1) @ sparse.diags_array(1 / np.diff(self.times))
         return sparse.csr_array(sparse.diags_array(self.spans(relief)[self.order - 1 :] ** -0.5) @ changes)
 
     def penalties(self, values: Array, relief: Array | None) -> Array:
@@ -58,6 +85,24 @@ class HistoryBlock:
             slopes = changes / np.diff(self.times)
             changes = np.diff(slopes, prepend=slopes[..., :1])
         return (changes**2 / self.spans(relief)).T
+
+    def split(self, values: Array, weight: float, relief: Array | None) -> tuple[Array, float]:
+        """The smooth part of the values (times,), and their whole penalty.
+
+        The jumps a are those that minimise  weight ‖L (u − Σ a)‖² + Σ a²/variance.
+        """
+        if self.jumps is None:
+            return values, weight * float(self.penalties(values, relief).sum())
+        allowed = np.flatnonzero(self.jumps)
+        sds = np.sqrt(self.jumps[allowed])
+        on_changes = self._roughness_of_changes(relief)
+        effects = sparse.csc_array(on_changes)[:, allowed] @ sparse.diags_array(sds)
+        normal = sparse.csc_array(weight * effects.T @ effects + sparse.eye_array(len(allowed)))
+        scaled = np.atleast_1d(spsolve(normal, weight * effects.T @ (on_changes @ np.diff(values))))
+        changes = np.zeros(self.size)
+        changes[allowed + 1] = sds * scaled
+        smooth = values - np.cumsum(changes)
+        return smooth, weight * float(self.penalties(smooth, relief).sum()) + float(scaled @ scaled)
 
     def relief(self, penalties: Array, determined: float) -> Array | None:
         """From the penalties of an estimate under an even weight, of which the readings fixed this many parameters."""
@@ -75,6 +120,16 @@ class HistoryBlock:
         step = float(np.median(np.diff(self.times)))
         span = float(self.times[-1] - self.times[0])
         return step**power / (1e2 * scale) ** 2, span**power / (1e-5 * scale) ** 2
+
+
+def jump_variances(block: HistoryBlock, jumps: Sequence[Jump]) -> Array | None:
+    """For each step of a block, from those of the `jumps` that are its own."""
+    variances = np.zeros(block.size - 1)
+    for jump in jumps:
+        if jump.path == block.path:
+            shares = np.diff(ndtr((block.times - jump.time) / np.hypot(jump.spread, jump.width)))
+            variances += jump.size**2 * np.where(shares > _NO_SHARE, shares, 0.0)
+    return variances if variances.any() else None
 
 
 def _differences(size: int) -> Sparse:
