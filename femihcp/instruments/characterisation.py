@@ -47,8 +47,9 @@ def characterised(item: Observation, level_is_known: bool = True, level_matters:
         return item.with_noise(NoiseModel(stated.absolute, stated.relative) if stated else NoiseModel())
     item = without_hum(item) if item.source.screen else item
     noise, notes = _reconciled(item, _random_noise(with_even_noise(item)), stated)
-    item = item.with_noise(replace(noise, jumps=item.noise.jumps, remarks=item.noise.remarks), *notes)
-    item = item.with_noise(item.noise, *_colour_doubts(item))
+    known = item.noise
+    item = item.with_noise(replace(noise, jumps=known.jumps, remarks=known.remarks), *notes)
+    item = item.with_noise(replace(item.noise, wander=(*noise.wander, *known.wander)), *_colour_doubts(item))
     item = without_drift(item) if item.source.screen and level_is_known else item
     return _with_offsets(item, level_is_known, level_matters)
 

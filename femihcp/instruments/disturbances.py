@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from femihcp.instruments.hum import SpectralLine, find_lines
+from femihcp.instruments.hum import LEAST_CYCLES, SpectralLine, find_lines
 from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.instruments.observations import Observation
 from femihcp.problem.arrays import Array, Indices
@@ -16,6 +16,8 @@ from femihcp.problem.verdict import Doubt
 _SAMPLED_LINES = 12
 #: A swing of the flux by less than this share of its mean is an rms error of under 2% of its peak.
 _GRAVE_SWING = 0.05
+#: The second and third harmonics of a hum are taken as this share of it. Transformers and rectifiers give that much.
+_HARMONIC = 0.2
 #: A slope counts when it is this many standard errors, which chance gives in one baseline of 2,000.
 _SIGNIFICANT = 3.5
 #: A slope is carried on over at most this many lengths of its baseline.
@@ -95,8 +97,23 @@ def _less_in_groups(item: Observation, waves: Array, groups: Indices) -> Observa
 def _with_words(item: Observation, lines: list[SpectralLine]) -> Observation:
     remarks = (f"a hum of {_described(line)}, taken off" for line in lines if _is_hum(line))
     noise = replace(item.noise, remarks=(*item.noise.remarks, *remarks))
+    if lines and _is_hum(lines[0]):
+        noise = replace(noise, wander=(*noise.wander, *_slow_harmonics(item, lines[0])))
     is_new = not any(note.startswith("a steady oscillation") for note in item.notes)
     return item.with_noise(noise, *(_notes_on(lines[0]) if lines and is_new else ()))
+
+
+def _slow_harmonics(item: Observation, line: SpectralLine) -> list[Wander]:
+    """A harmonic that sampling folds to a few cycles in the test cannot be told from heat, so it enters the band."""
+    times = item.record_times[np.isfinite(item.record[:, 0])]
+    if item.record.shape[1] > 1 or len(times) < 2:
+        return []
+    step = float(np.median(np.diff(times)))
+    span = float(np.ptp(times))
+    slowest = min(abs((order * line.frequency * step + 0.5) % 1 - 0.5) for order in (2, 3)) / step
+    if slowest * span > LEAST_CYCLES:
+        return []
+    return [Wander(_HARMONIC * line.amplitude / math.sqrt(2), span / max(2 * math.pi * slowest * span, 1.0), "drift")]
 
 
 def _described(line: SpectralLine) -> str:

@@ -17,9 +17,13 @@ from femihcp.problem.arrays import Array
 Cause = Literal["hum", "likely hum", "either", "heat"]
 
 #: Fewer cycles than this are a feature of the signal, not a line.
-_LEAST_CYCLES = 8
+LEAST_CYCLES = 8
 #: The background of a line is the median of so many frequencies round it.
 _NEIGHBOURS = 41
+#: Under a Hann window a line takes up so many frequencies on each side. Its nearest neighbours go on to the second.
+_LOBE, _NEAREST = 2, 8
+#: Second differences are clipped at this many times their quantile, which leaves noise and hum as they are.
+_CLIPPED_AT, _UNCLIPPED = 2.0, 0.8
 #: A line has this many times that median. Noise gets there at one frequency in ten million; so does the mean of some
 #: records at fewer.
 _PROMINENT = 35.0
@@ -80,7 +84,8 @@ def _lines(times: Array, records: Array, quiet: int, delay: float, rise: float) 
     left = _bridged(records)
     lines: list[SpectralLine] = []
     for _ in range(_MOST_LINES):
-        if (found := _strongest_line(left)) is None:
+        bends = np.diff(left, 2, axis=0)
+        if (found := _strongest_line(bends) or _strongest_line(_clipped(bends))) is None:
             break
         cycles, background = found
         wave = _wave(left, cycles)
@@ -129,13 +134,22 @@ def _gain(cycles: Array | float) -> Array:
     return np.asarray(4 * np.sin(np.pi * cycles) ** 2)
 
 
-def _strongest_line(records: Array) -> tuple[float, float] | None:
-    """Its cycles per reading, and the standard deviation of white noise that has the background beside it."""
-    window = np.hanning(len(records) - 2)
-    tapered = np.diff(records, 2, axis=0) * window[:, None]
+def _clipped(bends: Array) -> Array:
+    """A few bursts or sharp corners raise the whole periodogram, and so hide a line."""
+    limit = _CLIPPED_AT * np.quantile(np.abs(bends), _UNCLIPPED, axis=0)
+    return bends.clip(-limit, limit)
+
+
+def _strongest_line(bends: Array) -> tuple[float, float] | None:
+    """Its cycles per reading, and the standard deviation of white noise that has the background beside it.
+
+    `bends` (times, k) are the second differences of the records.
+    """
+    window = np.hanning(len(bends))
+    tapered = bends * window[:, None]
     size = fft.next_fast_len(len(window), real=True)
     power = np.mean(np.abs(fft.rfft(tapered, size, axis=0)) ** 2, axis=1) / np.sum(window**2)
-    first = math.ceil(_LEAST_CYCLES * size / len(window))
+    first = math.ceil(LEAST_CYCLES * size / len(window))
     tried = first + np.flatnonzero((power[first:] >= power[first - 1 : -1]) & (power[first:] > 0))
     # A coarse running mean picks the few frequencies that are worth a median.
     contrast = power[tried] / ndimage.uniform_filter1d(power, _NEIGHBOURS, mode="mirror")[tried].clip(1e-300)
@@ -143,7 +157,9 @@ def _strongest_line(records: Array) -> tuple[float, float] | None:
     beside = np.pad(power, _NEIGHBOURS // 2, mode="reflect")[tried[:, None] + np.arange(_NEIGHBOURS)]
     # The greater of the two sides, so that the edge of a filter's pass band is no line.
     half = _NEIGHBOURS // 2
-    medians = np.maximum(np.median(beside[:, :half], axis=1), np.median(beside[:, half + 1 :], axis=1))
+    # A slow line stands on the flank of the signal, which is far higher further down.
+    below = np.minimum(np.median(beside[:, :half], axis=1), beside[:, half - _NEAREST : half - _LOBE].max(axis=1))
+    medians = np.maximum(below, np.median(beside[:, half + 1 :], axis=1))
     prominent = power[tried] > _PROMINENT * medians
     if not prominent.any():
         return None

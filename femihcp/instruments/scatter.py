@@ -16,7 +16,10 @@ def robust_sd(deviations: Array) -> float:
     # A start from the median would stay at zero on coarsely digitised readings.
     variance = np.quantile(squares, 0.8) / 1.642
     for _ in range(20):
+        before = variance
         variance = squares[squares <= 3.5**2 * variance].mean() / 0.9939
+        if variance == before:
+            break
     return float(np.sqrt(variance))
 
 

@@ -4,6 +4,7 @@ import math
 import platform
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -35,6 +36,12 @@ def plain(value: Any) -> Any:
 
 
 def versions() -> dict[str, str]:
+    return dict(_installed_versions())
+
+
+@cache
+def _installed_versions() -> dict[str, str]:
+    """Reading the packages' metadata takes as long as a short estimate."""
     found = {"python": platform.python_version()}
     for name in _LIBRARIES:
         try:

@@ -72,16 +72,22 @@ class LinearisedHistories:
         """Which sensor is at fault is not known, so all get the same misfit."""
         return [with_misfit(noise, misfit) for noise in self.problem.noises]
 
-    def solver(self, misfit: Wander | None, held: tuple[Array, Array] | None = None) -> KalmanSolver:
-        """`held` gives readings of the inputs themselves, and their variances, as (times, unknowns)."""
+    def solver(
+        self, misfit: Wander | None, held: tuple[Array, Array] | None = None, louder: float = 1.0
+    ) -> KalmanSolver:
+        """`held` gives readings of the inputs themselves, and their variances, as (times, unknowns).
+
+        `louder` multiplies the noise.
+        """
         problem = self.problem
         readings = problem.residuals(self.unforced)
-        variances = problem.whole_variances(self.variances)
+        variances = louder**2 * problem.whole_variances(self.variances)
+        noises = [noise.scaled(louder) for noise in self._noises(misfit)]
         if held is not None:
             before = ((len(problem.clock) - len(problem.times), 0), (0, 0))
             readings = np.hstack([readings, np.pad(held[0], before, constant_values=np.nan)])
             variances = np.hstack([variances, np.pad(held[1], before)])
-        return KalmanSolver(self.blocks, self.system, problem.clock, self._noises(misfit), readings, variances)
+        return KalmanSolver(self.blocks, self.system, problem.clock, noises, readings, variances)
 
     def _each_sensor(self, predicted: Array, misfit: Wander | None) -> list[tuple[Array, Array, NoiseModel, Array]]:
         """Its times and residuals, and its noise with `rises` that give its white variances."""

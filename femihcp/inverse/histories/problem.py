@@ -23,6 +23,8 @@ from femihcp.problem.quantities import Quantity, Series, evaluate
 
 #: A sketch is solved at every so many times. A long record's first estimate is smooth over far more.
 _SKETCHED_EVERY = 5
+#: A step is a gap if it is longer than both so many usual steps and this share of the test.
+_GAP_STEPS, _GAP_SHARE = 5, 0.02
 #: Bytes for each time: the filter's track for each sensor; on a nonlinear model its matrices, and each node's field.
 _TRACK_BYTES, _MATRIX_BYTES, _NODE_BYTES = 900.0, 6e4, 24.0
 
@@ -41,6 +43,17 @@ class Trajectory:
     exact: bool = True
 
 
+def _with_gaps_filled(times: Array) -> Array:
+    """A history is linear between its times. In a long gap it must be free to bend, and its band to open."""
+    steps = np.diff(times)
+    if not len(steps):
+        return times
+    longest = max(_GAP_STEPS * float(np.median(steps)), _GAP_SHARE * float(steps.sum()))
+    gaps = np.flatnonzero(steps > longest)
+    added = [np.linspace(times[gap], times[gap + 1], 2 * int(steps[gap] / longest) + 3)[1:-1] for gap in gaps]
+    return np.sort(np.concatenate([times, *added]))
+
+
 class HistoryProblem:
     """`readings` are (times, sensors) on the `times` of all the sensors together, NaN where a sensor has none.
 
@@ -48,11 +61,11 @@ class HistoryProblem:
     does of an offset or of noise that wanders. `noises` include the conduction model's own error.
     """
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, fill_gaps: bool = False) -> None:
         self.experiment = experiment
         self.paths = list(experiment.unknowns)
         fitted, nominal = experiment.fitted, experiment.nominal
-        self.times = experiment.grid(fitted)
+        self.times = _with_gaps_filled(experiment.grid(fitted)) if fill_gaps else experiment.grid(fitted)
         self.model = experiment.elements(nominal)
         self.floor = experiment.floor(self.model)
         self.noises = [item.noise.with_floor(self.floor) for item in fitted]

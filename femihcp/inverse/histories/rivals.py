@@ -18,9 +18,12 @@ from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.problem.arrays import Array
 
-#: The odds of each rival beforehand, which are a judgement. In the seeded trial, lower odds left more rough histories
-#: outside their band, and higher ones called more right answers doubtful.
-_PRIOR_ODDS = 0.2
+#: The odds of a hidden wander beforehand, which are a judgement. Those of the two orders are even.
+_WANDER_ODDS = 0.2
+#: The orders are compared on the features that stand less than this factor above the noise.
+_LOUDER = 10.0
+#: Below these log odds at its first weight, the first order is not tuned.
+_HOPELESS = -12.0
 #: A probability below this changes the band too little to be worth a pass through the record.
 _UNLIKELY = 0.02
 #: The wanders that are tried are as large as the white noise, and last so many readings. A larger or a briefer one
@@ -45,31 +48,39 @@ def _of_order(linear: LinearisedHistories, order: int) -> LinearisedHistories:
     return replace(linear, blocks=[replace(block, order=order) for block in linear.blocks])
 
 
-def _deviance(linear: LinearisedHistories, tuned: Tuned) -> float:
-    return linear.solver(tuned.misfit).deviance(tuned.evenly().smoothing).total
+def _deviance(linear: LinearisedHistories, tuned: Tuned, louder: float = 1.0) -> float:
+    return linear.solver(tuned.misfit, louder=louder).deviance(tuned.evenly().smoothing).total
 
 
 def weigh_rivals(linear: LinearisedHistories, tuned: Tuned, values: Array) -> list[Rival]:
     """`tuned` and `values` (times, unknowns) are of the second order. Unlikely rivals are left out."""
     own = _deviance(linear, tuned)
-    found = [_rough(linear, tuned, values), *_wandering(linear, tuned, own)]
-    odds = [0.0, *((own - deviance) / 2 + np.log(_PRIOR_ODDS) for *_, deviance in found)]
-    weighed = zip(found, softmax(odds)[1:].tolist(), strict=True)
+    found = [*_rough(linear, tuned, values, own), *_wandering(linear, tuned, own)]
+    probabilities = softmax([0.0, *(odds for *_, odds in found)])[1:].tolist()
+    weighed = zip(found, probabilities, strict=True)
     return [Rival(order, rival, probability) for (order, rival, _), probability in weighed if probability > _UNLIKELY]
 
 
-def _rough(linear: LinearisedHistories, tuned: Tuned, values: Array) -> tuple[int, Tuned, float]:
-    """The first order, with its tuning and its deviance."""
+def _rough(linear: LinearisedHistories, tuned: Tuned, values: Array, own: float) -> Iterator[tuple[int, Tuned, float]]:
+    """The first order, with its tuning and its log odds. `own` is the deviance of the second.
+
+    The band depends on how the history goes on below the resolution, of which its largest features say little. So the
+    orders are compared by a fractional Bayes factor: each one's evidence over its evidence under far more noise.
+    That also cancels the flat priors of the first value and slope.
+    """
     rough = _of_order(linear, 1)
-    times = linear.problem.times
-    # The two penalties are equal at the frequency where the estimate is cut off.
-    cutoff = np.pi * max(tuned.determined, 1.0) / np.ptp(times)
-    rival = rough.tuned_under(tuned.misfit, tuned.evenly().smoothing.weights * cutoff**2)
-    # The second order leaves one more parameter free, the first slope. To compare them it needs a prior: that of any
-    # other slope, or at least that of a ramp through the whole record.
-    slopes = np.mean((np.diff(values, axis=0) / np.diff(times)[:, None]) ** 2, axis=0)
-    variances = slopes + (np.abs(values).max(axis=0) / np.ptp(times)) ** 2
-    return 1, rival, _deviance(rough, rival) - float(np.log(np.maximum(variances, 1e-300)).sum())
+    own -= _deviance(linear, tuned, _LOUDER)
+
+    def log_odds(rival: Tuned) -> float:
+        return (own - _deviance(rough, rival) + _deviance(rough, rival, _LOUDER)) / 2
+
+    # MacKay's condition, on the estimate that is at hand. The first order determines more, by about half.
+    parts = zip(linear.blocks, rough.blocks, values.T, tuned.smoothing.weights, tuned.smoothing.reliefs, strict=True)
+    penalties = [first.penalties(block.split(*part)[0], None).sum() for block, first, *part in parts]
+    start = 1.5 * max(tuned.determined, 1.0) / np.maximum(penalties, 1e-100)
+    if log_odds(Tuned(Smoothing.even(start), tuned.misfit)) > _HOPELESS:
+        rival = rough.tuned_under(tuned.misfit, start)
+        yield 1, rival, log_odds(rival)
 
 
 def _wandering(linear: LinearisedHistories, tuned: Tuned, own: float) -> Iterator[tuple[int, Tuned, float]]:
@@ -84,7 +95,7 @@ def _wandering(linear: LinearisedHistories, tuned: Tuned, own: float) -> Iterato
     deviance, best = min(((_deviance(linear, one), one) for one in tried), key=lambda pair: pair[0])
     if deviance < own + _WORTH_TUNING:
         rival = linear.tuned_under(best.misfit, smoothing.weights)
-        yield 2, rival, _deviance(linear, rival)
+        yield 2, rival, (own - _deviance(linear, rival)) / 2 + np.log(_WANDER_ODDS)
 
 
 def sd_with_rivals(linear: LinearisedHistories, rivals: Sequence[Rival], values: Array, sd: Array) -> Array:

@@ -128,7 +128,7 @@ class _Fit:
 
 
 def tikhonov(experiment: Experiment, method: Tikhonov) -> Solution:
-    problem = HistoryProblem(experiment)
+    problem = HistoryProblem(experiment, fill_gaps=True)
     fit, start = _opening(problem, method)
     descent = gauss_newton(fit, start, method.max_iterations, "history")
     tuned = fit.tuned
