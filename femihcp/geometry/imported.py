@@ -10,7 +10,7 @@ from femihcp.geometry import simplices
 from femihcp.geometry.cells import Cells, among
 from femihcp.geometry.formats.contents import EXPORT_AGAIN, Elements, MeshFile, joined
 from femihcp.geometry.formats.free_sides import FreeSides
-from femihcp.geometry.formats.pieces import pieces_of, quadratic
+from femihcp.geometry.formats.pieces import in_order, pieces_of, quadratic
 from femihcp.geometry.formats.reading import read_mesh_file
 from femihcp.geometry.touching import twins_together
 from femihcp.problem.arrays import Flags, Indices
@@ -61,7 +61,9 @@ def _renumbered(mesh: MeshFile, dimension: int) -> MeshFile:
         for block in mesh.blocks
     ]
     node_sets = {name: [lookup[joined(parts).clip(-1, len(numbers))]] for name, parts in mesh.node_sets.items()}
-    return replace(mesh, points=mesh.points[np.argsort(numbers)], blocks=blocks, node_sets=node_sets)
+    points = mesh.points[np.argsort(numbers)]
+    blocks = [in_order(points, block) if block.dimension == dimension else block for block in blocks]
+    return replace(mesh, points=points, blocks=blocks, node_sets=node_sets)
 
 
 def _simplices(mesh: MeshFile, dimension: int) -> tuple[Indices, Indices]:

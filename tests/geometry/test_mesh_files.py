@@ -257,12 +257,13 @@ def test_exodus_blocks_side_sets_and_node_sets(classic, tmp_path):
     assert faces == {"floor": FLOOR, "1": END, "node set 1": (1, 0, 0.5, 0.5)}
 
 
-def test_exodus_lists_the_upright_edges_first(tmp_path):
+@pytest.mark.parametrize("order", [range(21), [*range(13), 17, 18, 19, 20, 13, 14, 15, 16]], ids=["its own", "VTK's"])
+def test_exodus_with_the_nodes_of_edges_in_either_order(order, tmp_path):
     """A unit cube whose top is the dome z = 1 + 0.4 x (1 − x)."""
     corners = POINTS[np.array(HEXAHEDRON) - 1]
     edges = [(0, 1), (1, 2), (2, 3), (3, 0), (0, 4), (1, 5), (2, 6), (3, 7), (4, 5), (5, 6), (6, 7), (7, 4)]
     x, y, z = np.vstack([corners, corners[edges].mean(axis=1)]).T
-    arrays = {"coord": [x, y, z * (1 + 0.4 * x * (1 - x))], "connect1": [range(1, 21)]}
+    arrays = {"coord": [x, y, z * (1 + 0.4 * x * (1 - x))], "connect1": [order[1:]]}
     solids, _ = measured(write_exodus(tmp_path / "a.e", arrays, {"connect1": "HEX20"}))
     assert solids["1"].expected[0] == pytest.approx(1 + 0.4 / 6)
 
@@ -311,6 +312,7 @@ SAVED |= {f"a.{suffix}": (4.1, 0, 0) for suffix in ("med", "vtk")}
 AREA, ARM = 3 * math.pi / 4, 28 / (9 * math.pi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stem", ["serendipity", "complete"])
 @pytest.mark.parametrize("name", SAVED)
 def test_curved_cells_of_every_shape_keep_their_volume_and_their_names(stem, name, tube):
@@ -328,12 +330,14 @@ def test_curved_cells_of_every_shape_keep_their_volume_and_their_names(stem, nam
     assert solids["2" if numbered else "cap"] == (AREA / 2, ARM, ARM, 0.75)
     assert faces["1" if numbered else "floor"] == (AREA, ARM, ARM, -0.5)
     assert numbered or faces["ends"] == (2 * AREA, ARM, ARM, 0.25)
-    corners = simplices.vertices_of(read_cells(path).cells)
+    found = read_cells(path)
+    corners = simplices.vertices_of(found.cells)
     labels = simplices.row_labels(sides := simplices.faces_of(corners))
-    skin = simplices.measures(read_cells(path).points, sides[np.bincount(labels)[labels] == 1]).sum()
+    skin = simplices.measures(found.points, sides[np.bincount(labels)[labels] == 1]).sum()
     assert skin == pytest.approx(2 * AREA + 1.5 * (2 + 1.5 * math.pi), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["vtu", "vtk"])
 def test_vtk_tags_in_several_arrays(suffix, tmp_path):
     cells = [("hexahedron", np.array([HEXAHEDRON]) - 1), ("wedge", np.array(WEDGES) - 1), ("quad", [[2, 5, 11, 8]])]
@@ -360,6 +364,7 @@ def vtu(*pieces):
     return f'<VTKFile type="UnstructuredGrid" version="0.1">{grid}</VTKFile>'
 
 
+@pytest.mark.slow
 def test_vtk_in_pieces_with_voxels_and_texts_for_tags(tmp_path):
     text = vtu(piece(11, [0, 1, 3, 4, 6, 7, 9, 10], "left"), piece(11, [1, 2, 4, 5, 7, 8, 10, 11], "right"))
     assert measured(written(tmp_path / "a.vtu", text))[0] == {"left": (1, 0.5, 0.5, 0.5), "right": (1, 1.5, 0.5, 0.5)}
@@ -368,6 +373,18 @@ def test_vtk_in_pieces_with_voxels_and_texts_for_tags(tmp_path):
 GRIDS = "".join(card("GRID", number, "", *point) for number, point in enumerate(POINTS.tolist(), 1))
 
 
+LEGACY = """# vtk DataFile Version 2.0
+two triangles
+ASCII
+DATASET UNSTRUCTURED_GRID
+POINTS 4 double
+0 0 0 1 0 0 1 1 0 0 1 0
+CELLS 2 8
+3 0 1 2
+3 0 2 3
+CELL_TYPES 2
+5 5
+"""
 REFUSED = [
     ("a.inp", BOX + "*Element, type=U1\n5, 1, 2\n", "the type U1, which is not read"),
     ("a.inp", BOX + "*Element, type=C3D8\n5, 1, 2, 3\n", 'line 20 of a.inp, "5, 1, 2, 3", does not end an element'),
@@ -395,6 +412,7 @@ REFUSED = [
     ("a.vtu", vtu(piece(15, range(10))), "number 15 of VTK"),
     ("a.vtu", vtu(piece(10, [0, 1, 3, 60])), "a node that the file does not define"),
     ("a.xdmf", "<a/>", "its content is not of that format"),
+    ("a.vtk", LEGACY + "CELL_DATA 2\nSCALARS tag int\nLOOKUP_TABLE default\n1\n", "Error reading"),
     ("a.cdb", "text", 'its suffix ".cdb"'),
     ("a.unv", "text", "export MED"),
     ("a.inp", "", "is empty"),

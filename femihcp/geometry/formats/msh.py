@@ -23,7 +23,7 @@ _COUNTS = {
     "hexahedron": {5: 8, 17: 20, 12: 27},
 }
 _TYPES = {kind: (shape, count) for shape, counts in _COUNTS.items() for kind, count in counts.items()}
-GMSH_EDGES = {
+_EDGES = {
     "tetra": corner_lists("12 23 31 14 34 24"),
     "pyramid": corner_lists("12 14 15 23 25 34 35 45"),
     "wedge": corner_lists("12 13 14 23 25 36 45 46 56"),
@@ -101,7 +101,7 @@ def _nodes_4(section: _Section) -> tuple[Indices, Array]:
     points: list[Array] = [np.zeros((0, 3))]
     for _ in range(section.counts(4)[0]):
         dimension, _, parametric = section.whole(3)
-        (count,) = section.counts(1)
+        count = int(section.counts(1)[0])
         numbers.append(section.counts(count))
         width = 3 + dimension * parametric
         points.append(section.take(count * width, "<f8").reshape(count, width)[:, :3])
@@ -111,7 +111,7 @@ def _nodes_4(section: _Section) -> tuple[Indices, Array]:
 def _elements_4(section: _Section, groups: dict[tuple[int, int], list[int]]) -> Iterator[_Block]:
     for _ in range(section.counts(4)[0]):
         dimension, entity, kind = section.whole(3)
-        (count,) = section.counts(1)
+        count = int(section.counts(1)[0])
         width = 1 + _type(kind)[1]
         yield kind, section.counts(count * width).reshape(count, width)[:, 1:], groups.get((dimension, entity), [])
 
@@ -169,7 +169,7 @@ def read_msh(raw: bytes, header: re.Match[bytes]) -> MeshFile:
     nodes = Numbering(numbers, np.arange(len(numbers)), "node")
     for kind, table, tags in blocks:
         shape = _TYPES[kind][0]
-        elements = mesh.add(shape, nodes.require(table, "an element"), GMSH_EDGES)
+        elements = mesh.add(shape, nodes.require(table, "an element"), _EDGES)
         for tag in tags:
             name_in(mesh.groups, names.get((SHAPES[shape].dimension, tag), str(tag)), elements)
     return mesh

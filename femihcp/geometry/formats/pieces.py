@@ -11,6 +11,8 @@ from femihcp.problem.errors import refuse
 
 #: An edge's node lies at most this share of its length from the middle of the chord. A half circle has 0.5.
 _LARGEST_BULGE = 0.6
+#: So many elements of a block show the order of their nodes.
+_SAMPLED = 200
 
 
 def pieces_of(block: Elements) -> tuple[Indices, Indices]:
@@ -27,17 +29,33 @@ def _keys(first: Indices, second: Indices, count: int) -> Indices:
     return np.minimum(first, second).astype(np.int64) * count + np.maximum(first, second)
 
 
-def _bulges(points: Array, block: Elements) -> Array:
-    """How far (elements, edges, space) each edge's node is from the middle of its chord."""
+def _bulges(points: Array, block: Elements) -> tuple[Array, int]:
+    """How far (elements, edges, space) each edge's node is from the middle of its chord, and in how many
+    elements one is too far.
+    """
     assert block.middles is not None
     ends = points[block.corners[:, np.array(SHAPES[block.shape].edges)]]
     lengths = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)
     present = (block.middles >= 0) & (lengths > 0)
     bulges = np.where(present[..., None], points[block.middles] - ends.mean(axis=2), 0.0)
-    if count := int((np.linalg.norm(bulges, axis=2) > _LARGEST_BULGE * lengths).any(axis=1).sum()):
+    return bulges, int((np.linalg.norm(bulges, axis=2) > _LARGEST_BULGE * lengths).any(axis=1).sum())
+
+
+def in_order(points: Array, block: Elements) -> Elements:
+    """With each node of second order on its own edge.
+
+    Some programs write their own order of nodes into another's format. It is found from where the nodes lie.
+    """
+    if block.middles is None or not (count := _bulges(points, block)[1]):
+        return block
+    chords = points[block.corners[:_SAMPLED, np.array(SHAPES[block.shape].edges)]].mean(axis=2)
+    misses = np.linalg.norm(points[block.middles[:_SAMPLED]][:, None] - chords[:, :, None], axis=3).sum(axis=0)
+    columns = misses.argmin(axis=1)
+    ordered = Elements(block.shape, block.corners, block.middles[:, columns])
+    if len(set(columns)) < len(columns) or _bulges(points, ordered)[1]:
         rule = f"in {count} elements of the shape {block.shape}, a node of second order is far from its edge"
-        raise refuse(rule, "The nodes may not be in the order that the format asks for. Export the mesh again.")
-    return bulges
+        raise refuse(rule, "Export the mesh again, in another format or with elements of first order.")
+    return ordered
 
 
 def _diagonals(points: Array, block: Elements, bulges: Array, corners: tuple[int, ...]) -> list[tuple[Indices, Array]]:
@@ -59,7 +77,7 @@ def quadratic(points: Array, cells: Indices, blocks: list[Elements]) -> tuple[Ar
     on_faces: list[tuple[Indices, Array]] = []
     inside: list[tuple[Indices, Array]] = []
     for block in (block for block in blocks if block.middles is not None):
-        shape, bulges = SHAPES[block.shape], _bulges(points, block)
+        shape, bulges = SHAPES[block.shape], _bulges(points, block)[0]
         ends = block.corners[:, np.array(shape.edges)].reshape(-1, 2)
         on_edges.append((ends, points[ends].mean(axis=1) + bulges.reshape(len(ends), points.shape[1])))
         for face in ((0, 1, 2, 3),) if block.shape == "quad" else shape.sides:

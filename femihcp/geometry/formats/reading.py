@@ -52,11 +52,10 @@ def _read_msh(path: Path) -> MeshFile:
         header = msh.HEADER.search(raw, 0, _HEAD)
     if header is None and not raw.lstrip().startswith(b"("):
         raise refuse("cannot be read as a Gmsh mesh, as it has no $MeshFormat", "Save it from Gmsh in version 4.")
-    # Gmsh writes version 4.0 as "4".
-    if header is None or header[1] in (b"4", b"4.0"):
+    if header is None or header[1] == b"4.0":
         return read_by_meshio(path)
-    if not header[1].startswith((b"2", b"4")):
-        raise refuse(f"is in version {header[1].decode()} of Gmsh's format, which is not read", "Save it in version 4.")
+    if not header[1].startswith((b"2", b"4.")):
+        raise refuse(f"is in version {header[1].decode()} of Gmsh's format, which is not read", "Save it as 4.1.")
     return msh.read_msh(raw, header)
 
 
