@@ -25,6 +25,8 @@ from femihcp.problem.arrays import Array, Indices
 _WHITE_PICTURES = 48
 #: So many nodes show the noise and the signal of the last band.
 _SAMPLED_NODES = 256
+#: Rounding leaves the uniform mode a wavenumber, which is far below this share of the finest.
+_ROUNDING = 1e-5
 
 
 def _independent_count(samples: Array) -> int:
@@ -128,7 +130,7 @@ class MeshModes:
         """A band's prior is the same all over the face, so it is raised until the hottest spot is no longer a peak."""
         surface, seen = self.fit.surface, self.fit.seen
         finest = max(self.wavenumber(band.modes) for band in chain if band.live)
-        if not finest:
+        if finest < _ROUNDING * self.wavenumbers[-1]:
             return 1.0
         read = np.flatnonzero(self.fit.present)
         # Less the first frame, which takes off any fixed pattern.
