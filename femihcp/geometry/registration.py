@@ -8,7 +8,7 @@ from femihcp.problem.arrays import Array
 _MARGIN = 4
 
 
-def _filled(image: Array) -> Array:
+def filled(image: Array) -> Array:
     """Missing pixels take their nearest neighbour's value."""
     missing = np.isnan(image)
     if not missing.any() or missing.all():
@@ -18,8 +18,8 @@ def _filled(image: Array) -> Array:
 
 def _detail(image: Array) -> Array:
     """Edges and marks, without the smooth heating pattern, which changes and may really move."""
-    filled = _filled(image)
-    return ndimage.gaussian_filter(filled, 1.0) - ndimage.gaussian_filter(filled, 2.5)
+    whole = filled(image)
+    return ndimage.gaussian_filter(whole, 1.0) - ndimage.gaussian_filter(whole, 2.5)
 
 
 def displacement(image: Array, reference: Array) -> tuple[Array, float]:
@@ -53,4 +53,4 @@ def displacement(image: Array, reference: Array) -> tuple[Array, float]:
 def shifted_back(image: Array, shift: Array) -> Array:
     """Pixels that come from outside the picture, or mostly from missing ones, are missing."""
     lost = ndimage.shift(np.isnan(image).astype(float), -shift, order=1, mode="grid-constant", cval=1.0) > 0.3
-    return np.where(lost, np.nan, ndimage.shift(_filled(image), -shift, mode="nearest"))
+    return np.where(lost, np.nan, ndimage.shift(filled(image), -shift, mode="nearest"))

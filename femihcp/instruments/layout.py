@@ -82,7 +82,10 @@ def data_spacing(item: Map, body: Body) -> float | None:
         return min(item.pixel_size)
     if item.camera is not None:
         pinhole = pinhole_of(item.camera, _image_shape(item, item.camera))
-        target = np.array(item.camera.look_at) if item.camera.marks is None else item.camera.marks[:, :3].mean(axis=0)
+        marks = item.camera.marks
+        target = (
+            np.array(item.camera.look_at) if marks is None else np.delete(marks, pinhole.left_out, 0)[:, :3].mean(0)
+        )
         return float(np.linalg.norm(target - pinhole.position)) / pinhole.focal_length
     return item.spacing if item.points is None else spacing_of(item.points)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault
-from femihcp.problem.kinds import Count, Factor, Kind, Number, Offset
+from femihcp.problem.kinds import Count, Factor, Kind, Number, Offset, Ratio
 from femihcp.problem.quantities import freeze_arrays
 
 ViewingAngle = Annotated[float, Kind("rad", 0.0, math.pi / 2, closed=False, extents=())]
@@ -23,6 +23,9 @@ class Camera:
     Pixel centres are at whole numbers from 0, and `focal_length` and `principal_point` (row, column) are in pixels.
     A point at the ideal distance ρ from the axis, in focal lengths, appears at ρ (1 + distortion ρ²). Surface seen at
     more than `max_angle` from its normal is not used. A virtual map needs `image_size` (rows, columns).
+
+    Marks that show as painted dots are masked, and followed through the pictures if the model moves. `mark_radius` sets
+    the mask in pixels. `track` = False takes the model as still, and True refuses pictures that show too few dots.
     """
 
     marks: Array | None = None
@@ -35,6 +38,8 @@ class Camera:
     mirrored: bool | None = None
     max_angle: ViewingAngle = _MAX_ANGLE
     image_size: tuple[Count, ...] | None = None
+    track: bool | None = None
+    mark_radius: Ratio | None = None
 
     def __post_init__(self) -> None:
         freeze_arrays(self, "marks")
@@ -51,11 +56,14 @@ def camera_faults(camera: Camera) -> Iterator[Fault]:
         key for key, length in lengths.items() if (given := getattr(camera, key)) is not None and len(given) != length
     ]
     yield from (Fault(f"needs {lengths[key]} numbers", "Correct it.", key) for key in wrong)
+    if camera.marks is None:
+        needing = (key for key in ("track", "mark_radius") if getattr(camera, key) is not None)
+        yield from (Fault("is used only with marks", "Remove it, or give marks.", key) for key in needing)
     pose = [camera.position, camera.look_at, camera.up]
     if camera.marks is not None:
         if any(part is not None for part in pose):
             yield Fault("marks exclude position, look_at and up", "Keep one way of placing the camera.")
-        yield from (fault.under("marks") for fault in _mark_faults(camera.marks))
+        yield from (fault.under("marks") for fault in mark_faults(camera.marks))
     elif any(part is None for part in (*pose, camera.focal_length)):
         yield Fault("needs marks, or else position, look_at, up and focal_length", "Add what is missing.")
     elif not wrong:
@@ -66,7 +74,7 @@ def camera_faults(camera: Camera) -> Iterator[Fault]:
             yield Fault("must not lie along the line of sight", "Give the direction that is up in the picture.", "up")
 
 
-def _mark_faults(marks: Array) -> Iterator[Fault]:
+def mark_faults(marks: Array) -> Iterator[Fault]:
     if marks.ndim != 2 or marks.shape[1] != 5 or not np.isfinite(marks).all():
         yield Fault("needs rows of x, y, z, row and column, with nothing missing", "Complete the table.")
         return

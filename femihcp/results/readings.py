@@ -112,6 +112,7 @@ class Fits:
             camera["reprojection_error"] = camera.pop("error")
             if (marks := getattr(item.source, "camera").marks) is not None:  # noqa: B009
                 camera["marks"] = marks.tolist()
+                camera["misses"] = pinhole.misses(marks).tolist()
         return found
 
     def warnings(self) -> Iterator[str]:

@@ -22,6 +22,7 @@ from femihcp.problem.quantities import Unknown, evaluate, number
 from femihcp.results import doubts
 from femihcp.results.summary import provenance
 from femihcp.studies.jobs import checked
+from femihcp.studies.steadying import steadied
 from femihcp.studies.virtual import is_virtual, truth_of
 
 
@@ -89,7 +90,7 @@ def _biot_numbers(experiment: Experiment, length: float) -> dict[str, float | No
 
 def overview(problem: Problem) -> dict[str, Any]:
     with checked(problem):
-        experiment = Experiment(problem)
+        experiment = Experiment(steadied(problem))
         method = choice.choose(problem).name if experiment.unknowns else None
         if is_virtual(problem):
             truth_of(problem)
