@@ -4,6 +4,7 @@ from femihcp.api.result import Parameter, Result, load_result
 from femihcp.api.sensors import CalibrationResult, calibrate, design, transfer_function
 from femihcp.files.case import load_case
 from femihcp.files.gauge import load_gauge
+from femihcp.geometry.sampled import SampledField
 from femihcp.problem.bodies import (
     Block,
     BluntedCone,
@@ -37,9 +38,9 @@ from femihcp.problem.methods import (
     Simple,
     Tikhonov,
 )
-from femihcp.problem.output import Line, Nusselt, Output, Stanton
+from femihcp.problem.output import FilmCooling, Line, Nusselt, Output, Stanton
 from femihcp.problem.problem import Problem, Resolution, Uncertainty
-from femihcp.problem.quantities import Formula, Polynomial, Profile, Series, Table, Uncertain, Unknown
+from femihcp.problem.quantities import Formula, Modulated, Polynomial, Profile, Series, Table, Uncertain, Unknown
 from femihcp.problem.radiometry import Dielectric, EmissivityTable, Planck, Radiometry, Window
 from femihcp.problem.sensor_studies import Calibration, Design, Sweep
 from femihcp.studies.calibration.gauge import Gauge, Reduction
@@ -67,6 +68,7 @@ __all__ = [
     "Dielectric",
     "Direct",
     "EmissivityTable",
+    "FilmCooling",
     "FilterEstimate",
     "Formula",
     "Gauge",
@@ -80,6 +82,7 @@ __all__ = [
     "Map",
     "Material",
     "MeshBody",
+    "Modulated",
     "Noise",
     "Nozzle",
     "Nusselt",
@@ -97,6 +100,7 @@ __all__ = [
     "Result",
     "RibbonThermocouple",
     "Rod",
+    "SampledField",
     "Secant",
     "Sensor",
     "Sequential",

@@ -5,6 +5,7 @@ anisotropy that is  kx κx² + ky κy² = κ² ((kx + ky)/2 + cos 2θ (kx − ky
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -22,6 +23,8 @@ from femihcp.problem.problem import Problem, materials_of
 
 #: Modes this much faster than the shortest step only follow the flux, and are merged into one.
 _INSTANT = 40.0
+#: A shape adds to a basis if more than this share of it is new.
+_INDEPENDENT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class SeparableWall:
     """A plate's matrices in a small basis. The outputs are the reading and the heated face's temperature.
 
     `lateral` is the sink of a unit wavenumber, as a mean over its directions, and `directional` its part in cos 2θ.
+    `from_uniform` is the same wall with the load that raises it by 1 K throughout, at once.
     """
 
     mass: Array
@@ -38,16 +42,30 @@ class SeparableWall:
     outputs: Array
     times: Array
     directional: Array | float = 0.0
+    from_uniform: "SeparableWall | None" = None
 
-    def system(self, wavenumber: float, alignment: float = 0.0) -> StateSpace:
-        """`alignment` is cos 2θ: 1 for a wave along x, and −1 along y."""
-        shortest, longest = time_scales(self.times, changing=True)
+    @cached_property
+    def _scales(self) -> tuple[float, float]:
+        return time_scales(self.times, changing=True)
+
+    def _modes(self, wavenumber: float, alignment: float) -> tuple[Array, Array]:
+        """The rates (modes,), and the gains (outputs, modes) from the load."""
         stiffness = self.stiffness + wavenumber**2 * (self.lateral + alignment * self.directional)
-        middle = np.sqrt(shortest * longest)
+        middle = np.sqrt(self._scales[0] * self._scales[1])
         masses, vectors = linalg.eigh(self.mass, self.mass + middle * stiffness, check_finite=False)
         masses = np.maximum(masses, 1e-14)
         rates = np.maximum(np.einsum("im,im->m", vectors, stiffness @ vectors), 0) / masses
-        gains, fast = self.outputs @ vectors * (self.load @ vectors / masses), rates * shortest > _INSTANT
+        return rates, self.outputs @ vectors * (self.load @ vectors / masses)
+
+    def impulse(self, wavenumber: float, alignment: float = 0.0) -> Array:
+        """The outputs (outputs, times) after an impulse of the load at the first time."""
+        rates, gains = self._modes(wavenumber, alignment)
+        return np.asarray(gains @ np.exp(-np.outer(rates, self.times - self.times[0])))
+
+    def system(self, wavenumber: float, alignment: float = 0.0) -> StateSpace:
+        """`alignment` is cos 2θ: 1 for a wave along x, and −1 along y."""
+        rates, gains = self._modes(wavenumber, alignment)
+        fast = rates * self._scales[0] > _INSTANT
         if fast.sum() > 1:
             steady = (gains[:, fast] / rates[fast]).sum(axis=1)
             rate = steady[1] / (gains[1, fast] / rates[fast] ** 2).sum()
@@ -74,10 +92,17 @@ def separable_wall(
     mass, stiffness, along_x, along_y = (matrix[free][:, free] for matrix in (mass, stiffness, along_x, along_y))
     shortest, longest = time_scales(times, changing=True)
     basis = Pencil(mass, stiffness, model.work).modes(load[free, None], shortest / 30, longest).shapes
-    outputs = np.vstack([model.probe(reading).matrix.toarray()[0], load])[:, free] @ basis
-    mass, stiffness, along_x, along_y = (basis.T @ (matrix @ basis) for matrix in (mass, stiffness, along_x, along_y))
-    lateral = (along_x + along_y) / 2
-    return SeparableWall(mass, stiffness, lateral, load[free] @ basis, outputs, times, along_x - lateral)
+    outputs = np.vstack([model.probe(reading).matrix.toarray()[0], load])[:, free]
+
+    def projected(shapes: Array, source: Array) -> SeparableWall:
+        small = [shapes.T @ (matrix @ shapes) for matrix in (mass, stiffness, along_x, along_y)]
+        lateral = (small[2] + small[3]) / 2
+        return SeparableWall(small[0], small[1], lateral, source @ shapes, outputs @ shapes, times, small[2] - lateral)
+
+    uniform = np.ones(len(free))
+    wider = np.column_stack([uniform, basis])
+    from_uniform = projected(linalg.orth(wider / np.linalg.norm(wider, axis=0), _INDEPENDENT), mass @ uniform)
+    return replace(projected(basis, load[free]), from_uniform=from_uniform)
 
 
 def _sink(wall: Problem, space: Discretisation, axis: int) -> Sparse:

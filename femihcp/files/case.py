@@ -14,16 +14,18 @@ from femihcp.files.materials import MATERIAL_READERS
 from femihcp.files.quantities import quantity_schema, read_noise, read_quantity, read_setting
 from femihcp.files.schema import Read, Schema
 from femihcp.files.sensors import SensorEntry, sensor_of
+from femihcp.files.wind_off import with_before
 from femihcp.geometry.formats.reading import files_of
 from femihcp.problem.bodies import Block, Body, Group, MeshBody
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse, suggest
-from femihcp.problem.kinds import Kind, Time
+from femihcp.problem.kinds import Kind, StartTime, Time
 from femihcp.problem.materials import Material
 from femihcp.problem.measurements import Map, Noise, Sensor
 from femihcp.problem.methods import METHODS
 from femihcp.problem.output import Output
 from femihcp.problem.problem import Problem, Resolution, Source, Uncertainty
+from femihcp.problem.quantities import first_value
 from femihcp.problem.sensor_studies import Calibration, Design
 from femihcp.problem.validation import about_sensor, part_faults, problem_faults
 
@@ -48,7 +50,7 @@ class Heading:
 
     format: int
     title: str = ""
-    start: Time | None = None
+    start: StartTime | None = None
     end: Time | None = None
     seed: int = 0
 
@@ -154,7 +156,9 @@ class _Reading:
         def picture(raw: Any) -> Map | None:
             entry = SCHEMA.read(MapEntry, raw, context)
             # How an array is laid out depends on the body.
-            return map_of(entry, start, line, context) if body or not entry.pixel_size else None
+            if entry.pixel_size and not body:
+                return None
+            return with_before(map_of(entry, start, line, context), entry, line, context)
 
         for index, raw in enumerate(self.section("sensors", list)):
             name = raw.get("name") if isinstance(raw, dict) else None
@@ -177,7 +181,7 @@ def _problem_of(document: Mapping[str, Any], path: Path, warnings: list[str]) ->
     heading = reading.read(Heading, {key: document[key] for key in Heading.__dataclass_fields__ if key in document}, "")
     body = reading.context.body = reading.chosen("body", "shape", SHAPES)
     materials, boundaries = reading.named("materials", Material), reading.named("boundaries", Boundary)
-    measurements = reading.measurements(heading.start if heading else None, body)
+    measurements = reading.measurements(first_value(heading.start, 0.0) if heading else None, body)
     settings: dict[str, Any] = {
         name: reading.read(owner, document[name], name) for name, owner in SETTINGS.items() if name in document
     }

@@ -109,6 +109,7 @@ class MapEntry(Stored):
     times: Times | None = None
     axes: tuple[str, ...] | None = None
     mask: str | None = None
+    before: str | None = None
     reference: str | None = None
     dark: str | None = None
     registration: Registration | None = None
@@ -275,7 +276,7 @@ def _kelvin(stored: Array, unit: str | None, entry: MapEntry, context: Context) 
             signal[ends], clipped = np.nan, clipped + int(ends.sum())
         signal[np.abs(signal) >= 9e37] = np.nan
         if entry.registration is not None:
-            agreements += _registered(signal, still, entry.registration)
+            agreements += register_frames(signal, still, entry.registration)
         if mask is not None:
             signal[:, ~(mask != 0) | np.isnan(mask)] = np.nan
         signal = scaled(signal if dark is None else signal - dark, entry)
@@ -294,7 +295,7 @@ def _kelvin(stored: Array, unit: str | None, entry: MapEntry, context: Context) 
     return readings
 
 
-def _registered(frames: Array, still: Array, register: Registration) -> list[float]:
+def register_frames(frames: Array, still: Array, register: Registration) -> list[float]:
     """Move each frame back, in place. Gives how well each then agreed with the still picture."""
     top, bottom, left, right = register.region or (0, frames.shape[1], 0, frames.shape[2])
     region, found = (slice(top, bottom + 1), slice(left, right + 1)), []

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from femihcp.problem.quantities import (
     Table,
     Uncertain,
     Unknown,
+    Word,
 )
 
 Written = Mapping[str, Any]
@@ -78,6 +79,8 @@ def read_quantity(raw: Any, kind: Kind, context: Context) -> Quantity:
             quantity = (
                 replace(quantity, time_factor=factor) if isinstance(quantity, Unknown) else Modulated(quantity, factor)
             )
+    elif kind.words and isinstance(raw, str) and raw.strip().isalpha():
+        quantity = cast(Word, raw.strip().casefold())
     else:
         quantity = read_number(raw, kind, context)
     raise_if_any(kind.faults(quantity))

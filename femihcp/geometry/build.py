@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from femihcp.geometry.contacts import with_contacts
 from femihcp.geometry.drawn import drawn_mesh
-from femihcp.geometry.layered import layered_mesh
+from femihcp.geometry.layered import layered_mesh, varies_in_depth
 from femihcp.geometry.layering import diffusivities_behind, with_layers, with_size
 from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.own import identity, own_mesh
@@ -69,7 +69,8 @@ def _identity(body: Body, sizing: Sizing, reach: float) -> object:
     if isinstance(body, bodies.MeshBody):
         return identity(body), sizing if isinstance(body, bodies.CadBody) else _halvings(sizing)
     if isinstance(body, bodies.Layered):
-        return body.shape, tuple((path, value) for path, _, value in walk(body)), sizing, reach
+        parts = tuple((path, value) for path, _, value in walk(body) if path != "initial_temperature")
+        return body.shape, parts, varies_in_depth(body), sizing, reach
     dimensions = tuple((path, number(value)) for path, kind, value in walk(body) if kind.unit in ("m", "rad"))
     return body.shape, dimensions, getattr(body, "axisymmetric", None), sizing
 

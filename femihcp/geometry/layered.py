@@ -95,6 +95,12 @@ def _across(length: float, size: float, sizing: Sizing, body: bodies.Layered) ->
     return graded(length, edge, edge, sizing.growth(dimension), min(size, length / 2))
 
 
+def varies_in_depth(body: bodies.Layered) -> bool:
+    """Whether the initial temperature does."""
+    along_face = {"x", "y", "s"} if isinstance(body, bodies.Block) else set()
+    return bool(variables_of(body.initial_temperature) - along_face)
+
+
 def depth_nodes(body: bodies.Layered, sizing: Sizing, lateral: float = math.inf, reach: float = 0.0) -> list[Array]:
     """The depths of each layer's nodes, graded from every plane at which heat enters."""
     dimension = len(getattr(body, "size", ())) + 1
@@ -121,7 +127,7 @@ def depth_nodes(body: bodies.Layered, sizing: Sizing, lateral: float = math.inf,
         in_time = sizing.first_layer(dimension, roots[layer] ** 2) + growth * delay * roots[layer]
         return min(in_time, 0.7 * lateral * flattening[layer] / sizing.layering + growth * distance)
 
-    varied = variables_of(body.initial_temperature) or any(variables_of(layer.source) - {"t"} for layer in body.layers)
+    varied = varies_in_depth(body) or any(variables_of(layer.source) - {"t"} for layer in body.layers)
     least = _LEAST_PER_LAYER[dimension] * (6 if varied else 1) * sizing.resolution.refinement * sizing.layering
     # A wall has no elements along its surface, so there `size` limits those through it.
     largest = (sizing.resolution.size or math.inf) / sizing.resolution.refinement if dimension == 1 else math.inf

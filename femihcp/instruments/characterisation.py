@@ -177,7 +177,7 @@ def _with_offsets(item: Observation, level_is_known: bool, level_matters: bool) 
     common = float(np.median(offsets))
     error = math.hypot(scatter_of_mean, float(offsets.std()) / math.sqrt(offsets.size))
     if (noise.absolute or item.source.noise) and abs(common) > max(_SIGNIFICANT * error, least):
-        return _tared(item.with_noise(noise, _offset_note(common, item.largest_rise, level_matters)))
+        return _tared(item.with_noise(noise, offset_note(common, item.largest_rise, level_matters)))
     pattern = offset_sd(offsets, scatter_of_mean) if offsets.size > 1 else 0.0
     return item.with_noise(replace(noise, offset=pattern)) if pattern > _NEGLIGIBLE * item.largest_rise else item
 
@@ -206,7 +206,7 @@ def _tared(item: Observation) -> Observation:
     return item.with_noise(replace(item.noise, offset=wide, tared=True))
 
 
-def _offset_note(offset: float, rise: float, level_matters: bool) -> str:
+def offset_note(offset: float, rise: float, level_matters: bool) -> str:
     found = (
         f"at the start it reads {abs(offset):.3g} K {'above' if offset > 0 else 'below'} initial_temperature. That is "
         "taken as an offset of the instrument, and taken off."

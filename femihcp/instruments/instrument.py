@@ -18,6 +18,7 @@ from femihcp.problem.measurements import (
     time_constant_of,
     time_offset_of,
 )
+from femihcp.problem.problem import Problem, measurements_of, start_doubt_of
 from femihcp.problem.quantities import Uncertain
 from femihcp.problem.spill import movie_array
 from femihcp.problem.verdict import Doubt
@@ -33,20 +34,24 @@ class Instrument:
     """The model of an observation's readings, if its sensor or map is truly `actual`.
 
     The observation's clock and kelvin are those of `assumed`, which differs only in the values of unknowns.
-    `times` are those at which `readings` needs the body's temperature.
+    `times` are those at which `readings` needs the body's temperature. The heating truly begins at `start`, by default
+    the observation's.
     """
 
-    def __init__(self, observation: Observation, assumed: Sensor | Map, actual: Sensor | Map) -> None:
+    def __init__(
+        self, observation: Observation, assumed: Sensor | Map, actual: Sensor | Map, start: float | None = None
+    ) -> None:
+        start = observation.start if start is None else start
         self.observation = observation
         self.assumed = assumed
         self.actual = actual
         self._clock = observation.record_times + (time_offset_of(actual) - time_offset_of(assumed))
-        self._first = int(np.searchsorted(self._clock, observation.start))
+        self._first = int(np.searchsorted(self._clock, start))
         heated = self._clock[self._first :]
-        if not len(heated) or heated[-1] == observation.start:
-            self.times = np.array([observation.start, observation.times[-1]])
+        if not len(heated) or heated[-1] == start:
+            self.times = np.array([start, observation.times[-1]])
         else:
-            self.times = _refined(observation.start, heated) if time_constant_of(actual) else heated
+            self.times = _refined(start, heated) if time_constant_of(actual) else heated
 
     def readings(self, temperatures: Array) -> Array:
         """Since the observation's start, from the body's temperatures (`times`, points)."""
@@ -72,27 +77,30 @@ class Instrument:
     def _converted(self, kelvin: Array) -> Array:
         item = self.observation
         found = reread(kelvin, item.layout, self.actual, self.assumed)
-        if found is kelvin or not item.noise.tared:
+        if found is kelvin or not (item.noise.tared or getattr(item.source, "before", None) is not None):
             return found
         offsets = reread(item.initial, item.layout, self.actual, self.assumed) - item.initial
         return item.radiometer.without_offsets(found, item.initial, offsets) if item.radiometer else found - offsets
 
 
-def with_clock_doubt(item: Observation, source: Sensor | Map) -> Observation:
+def with_clock_doubt(item: Observation, problem: Problem) -> Observation:
     """If the clock may be late, the last rows before the start may hold heat, which would pass as an offset or a drift.
 
     They are the best evidence of an unknown clock, and stay. With a clock that only has an sd they are left out, but
-    for the record's first row, which a tare needs.
+    for the record's first row, which a tare needs. A start that may be early counts as such a clock.
     """
     up_to_start = item.quiet
-    item = replace(item, clock_doubt=clock_doubt_of(source))
+    source = measurements_of(problem)[item.path]
+    item = replace(item, clock_doubt=clock_doubt_of(source) + start_doubt_of(problem))
     doubted = slice(max(item.quiet, 1), up_to_start)
-    if not isinstance(source.time_offset, Uncertain) or not np.isfinite(item.record[doubted]).any():
+    clocks = {"time_offset": source.time_offset, "start": problem.start}
+    key = next((key for key, clock in clocks.items() if isinstance(clock, Uncertain)), None)
+    if key is None or math.isinf(item.clock_doubt) or not np.isfinite(item.record[doubted]).any():
         return item
     record = movie_array(item.record.shape)
     record[:] = item.record
     record[doubted] = np.nan
-    note = f"the last {item.clock_doubt:.2g} s of its baseline are left out, as time_offset has an sd."
+    note = f"the last {item.clock_doubt:.2g} s of its baseline are left out, as {key} has an sd."
     return replace(item, record=record, notes=(*item.notes, note))
 
 

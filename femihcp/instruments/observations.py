@@ -11,8 +11,9 @@ from femihcp.instruments.heat_path import HeatPath
 from femihcp.instruments.layout import Layout
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.radiometer import Radiometer
+from femihcp.instruments.response import Blur
 from femihcp.problem.arrays import Array, Flags
-from femihcp.problem.measurements import Map, Sensor, is_snapshot, times_of
+from femihcp.problem.measurements import Map, Sensor, blur_of, is_snapshot, times_of
 from femihcp.problem.spill import frame_batches, movie_array
 
 
@@ -57,6 +58,11 @@ class Observation:
     def quiet(self) -> int:
         """How many rows of the record no heat has touched: the baseline, and a reading at the very start."""
         return int(np.searchsorted(self.record_times, self.start - self.clock_doubt, side="right"))
+
+    @property
+    def at_rest(self) -> Array:
+        """What a perfect instrument reads (points,) at the start: the initial temperature, through the lens."""
+        return Blur(self.layout, blur_of(self.source)).apply(self.initial) if np.ptp(self.initial) else self.initial
 
     @property
     def times(self) -> Array:
@@ -142,7 +148,7 @@ class Observation:
 
     def baseline_offsets(self) -> Array:
         """How far each point (points,) reads above its initial temperature in the `taring_rows`."""
-        return _column_means(self.record[self.taring_rows], np.nan) - self.initial
+        return _column_means(self.record[self.taring_rows], np.nan) - self.at_rest
 
     def less(self, errors: Array) -> "Observation":
         """With known errors, (points,) or (times, 1), taken off the readings.

@@ -1,6 +1,7 @@
 """Which methods apply to a problem, and which of them is the best."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from importlib import import_module
 
 from femihcp.conduction.factory import is_linear
@@ -13,16 +14,30 @@ from femihcp.problem.errors import refuse
 from femihcp.problem.measurements import is_snapshot, times_of
 from femihcp.problem.methods import METHODS, Method
 from femihcp.problem.paths import substitute, unknowns
-from femihcp.problem.problem import Problem
-from femihcp.problem.quantities import variables_of
+from femihcp.problem.problem import Problem, start_of
+from femihcp.problem.quantities import Unknown, variables_of
 
 #: Where the general methods are; every other is a published one.
 _FOLDERS = {"least_squares": "constants", "tikhonov": "histories", "accelerated": "maps", "conduction": "movies"}
 
 
+def _without_start(problem: Problem) -> Problem:
+    """Beside fields, an unknown start is found by itself, before them."""
+    fields = {unknown.estimate for unknown in unknowns(problem).values()} - {"constant"}
+    if not (fields and isinstance(problem.start, Unknown)):
+        return problem
+    if fields != {"map"}:
+        remedy = "Give a time that is surely before the heating: the estimate then shows when it came on."
+        raise refuse(f"need not be estimated with a {min(fields - {'map'})}", remedy, key="start")
+    if any(map(is_snapshot, problem.maps)):
+        remedy = 'Give it a value and an sd, as start = { value = "0 s", sd = "50 ms" }.'
+        raise refuse("cannot be told from a map by snapshots", remedy, key="start")
+    return replace(problem, start=start_of(problem))
+
+
 def extent_of(problem: Problem) -> str:
-    """What kind of unknowns a problem has; they must all be of one."""
-    found = unknowns(problem)
+    """What kind of unknowns a problem has; they must all be of one. Maps from a movie may have an unknown start."""
+    found = unknowns(_without_start(problem))
     extents = {unknown.estimate for unknown in found.values()}
     if not extents:
         remedy = 'Mark a quantity, as in flux = { estimate = "history" }, or use simulate.'
@@ -35,6 +50,7 @@ def extent_of(problem: Problem) -> str:
 
 def applicable(problem: Problem) -> list[str]:
     """The names of the methods that can solve a problem, the default first."""
+    problem = _without_start(problem)
     extent = extent_of(problem)
     if not problem.maps and not any(sensor.fit for sensor in problem.sensors):
         raise refuse("there are no readings to fit", "Add [[sensors]] or [[maps]].", key="sensors")

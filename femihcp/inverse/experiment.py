@@ -1,7 +1,7 @@
 """A problem bound to its forward model and its readings: all that an estimator works with."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 
@@ -13,6 +13,7 @@ from femihcp.conduction.model import ForwardModel, Places, Work
 from femihcp.conduction.stepping import merge_times
 from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.sizing import Sizing
+from femihcp.instruments.baseline import Baseline, baseline_of
 from femihcp.instruments.characterisation import characterised, with_known_noise
 from femihcp.instruments.conversion_noise import with_surface_temperatures
 from femihcp.instruments.heat_path import HeatPath, heat_path
@@ -20,12 +21,16 @@ from femihcp.instruments.instrument import Instrument, lag_doubts, with_clock_do
 from femihcp.instruments.layout import Layout, listed, map_layout, sensor_point
 from femihcp.instruments.observations import Observation, screened
 from femihcp.instruments.placement import placement_faults
-from femihcp.inverse.planning import plan, stand_ins
+from femihcp.instruments.wind_off import less_wind_off, with_before_as_frames
+from femihcp.inverse.field_checks import coverage_faults
+from femihcp.inverse.initial.measured import INITIAL, StartSetting, is_picture, measured_start
+from femihcp.inverse.initial.uniformity import uniformity_doubts
+from femihcp.inverse.planning import plan, reference_temperature, stand_ins
 from femihcp.inverse.solution import Reuse
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.bodies import with_layer_contacts
 from femihcp.problem.coatings import depth_origin, thicknesses_of
-from femihcp.problem.errors import Fault, InputError, raise_if_any
+from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse
 from femihcp.problem.formula import SPACE
 from femihcp.problem.frames import variables_at
 from femihcp.problem.measurements import Map, Sensor, conversion_of, corrected, correction_of
@@ -37,7 +42,7 @@ from femihcp.problem.validation import boundary_name_faults
 
 Values = Mapping[str, Quantity]
 #: A lag or a shift of the clock matters once it is this share of the record.
-_BRIEF = 0.02
+BRIEF = 0.02
 
 
 def boundary_and_key(path: str) -> tuple[str, str]:
@@ -57,7 +62,8 @@ def _initial_at(known: Problem, layout: Layout) -> Array:
 
 class Experiment:
     """A repeat of an estimate is given that estimate's mesh `sizing` and its maps' `layouts`, and what else it may
-    `reuse`. `nominal` is the problem with a stand-in value for each unknown.
+    `reuse`. `nominal` is the problem with a stand-in value for each unknown. An initial temperature that is to be
+    measured is known in `problem`, which may then differ from the one that was given.
     """
 
     def __init__(
@@ -67,7 +73,9 @@ class Experiment:
         layouts: Mapping[str, Layout] | None = None,
         reuse: Reuse | None = None,
     ) -> None:
-        self.problem = problem
+        is_measured = problem.body.initial_temperature == "measured"
+        problem = with_before_as_frames(problem)
+        self.problem = problem = substitute(problem, {INITIAL: reference_temperature(problem)} if is_measured else {})
         self.work = Work()
         self.reuse = reuse or Reuse()
         self.unknowns = unknowns(problem)
@@ -83,6 +91,38 @@ class Experiment:
         self._layouts = dict(layouts or {})
         self._model: tuple[object, ElementModel] | None = None
         self._places: dict[str, Places] = {}
+        #: The records that a measured start has screened, and what it has to say of them. Both are by path.
+        self._at_start: dict[str, Observation] = {}
+        self._start_notes: dict[str, list[str]] | None = None
+        if is_measured:
+            self._measure_start()
+
+    def _measure_start(self) -> None:
+        self._check_names()
+        baselines = []
+        for item in self._each(self._screened):
+            if item.source.readings is not None and (found := self._baseline(item)):
+                baselines.append(found)
+                item = found.when_still() if found.item is item and is_picture(found) else item
+            self._at_start[item.path] = item
+        measured = measured_start(self.problem, baselines, self._start_setting())
+        self.problem = measured.problem
+        self.nominal = self.known({})
+        self._start_notes = measured.notes
+
+    def _start_setting(self) -> StartSetting:
+        def diffusivities() -> tuple[float, float]:
+            return self.sizing.diffusivity_range(self.mesh.dimension)
+
+        duration = self.end - self.start
+        return StartSetting(self.nominal.body, lambda: self.mesh, diffusivities, duration, self._level_matters())
+
+    def move_start(self, start: float) -> None:
+        """Once an unknown start has been found, the results' records part into baseline and heating there."""
+        self.observations = [replace(item, start=start) for item in self.observations]
+        vars(self).pop("fitted", None)
+        self.start = self.stand_ins["start"] = start
+        self.nominal = self.known({})
 
     def with_observations(self, observations: list[Observation]) -> "Experiment":
         """The same models and mesh, with other readings."""
@@ -108,6 +148,9 @@ class Experiment:
 
     @cached_property
     def observations(self) -> list[Observation]:
+        return self._each(self._observed)
+
+    def _each(self, read: Callable[[str, Sensor | Map, Layout], Observation]) -> list[Observation]:
         found = []
         faults: list[Fault] = []
         for path, source in measurements_of(self.nominal).items():
@@ -116,20 +159,45 @@ class Experiment:
             except InputError as error:
                 faults += (fault.under(path) for fault in error.faults)
                 continue
-            found.append(self._observed(path, corrected(source), layout))
+            found.append(read(path, corrected(source), layout))
         raise_if_any(faults)
         return found
 
-    def _observed(self, path: str, source: Sensor | Map, layout: Layout) -> Observation:
+    def _screened(self, path: str, source: Sensor | Map, layout: Layout) -> Observation:
         initial = _initial_at(self.nominal, layout)
         way = HeatPath()
         if source.readings is not None:
             way = heat_path(self.problem, self.nominal, lambda: self.mesh, source, layout.points, float(initial.mean()))
         item = screened(path, source, layout, initial, (self.start, self.end), way)
-        item = with_surface_temperatures(with_clock_doubt(item, measurements_of(self.problem)[path]))
-        if path in self.reuse.noise:
+        return with_surface_temperatures(with_clock_doubt(item, self.problem))
+
+    def _baseline(self, item: Observation) -> Baseline | None:
+        source = item.source
+        if isinstance(source, Sensor) or source.before is None:
+            return baseline_of(item)
+        return baseline_of(item, self._screened(item.path, replace(source, readings=source.before), item.layout))
+
+    def _observed(self, path: str, source: Sensor | Map, layout: Layout) -> Observation:
+        if path in self._at_start:
+            item = replace(self._at_start.pop(path), source=source, initial=_initial_at(self.nominal, layout))
+        else:
+            item = self._screened(path, source, layout)
+        is_repeat = path in self.reuse.noise
+        has_before = isinstance(source, Map) and source.before is not None
+        is_checked = (
+            isinstance(source, Map) and self._start_notes is None and self.level_is_known(path) and not is_repeat
+        )
+        baseline = self._baseline(item) if has_before or (is_checked and source.readings is not None) else None
+        notes = list((self._start_notes or {}).get(path, ()))
+        if baseline and is_checked:
+            notes += uniformity_doubts(baseline, source.tare, self._start_setting())
+        if has_before:
+            if baseline is None:
+                raise refuse("has no valid reading where the map has one", "Check both files.", key=f"{path}.before")
+            item = less_wind_off(item, baseline.item, baseline.noise, self._level_matters())
+        if is_repeat:
             return with_known_noise(item, self.reuse.noise[path])
-        item = item.with_noise(item.noise, *lag_doubts(source, self.end - self.start))
+        item = item.with_noise(item.noise, *notes, *lag_doubts(source, self.end - self.start))
         return characterised(item, self.level_is_known(path), self._level_matters())
 
     def _level_matters(self) -> bool:
@@ -169,19 +237,27 @@ class Experiment:
 
     def check(self) -> None:
         """Refuse what can be seen to be wrong only once there is a mesh."""
+        self._check_names()
+        raise_if_any(coverage_faults(self.problem, self.nominal.body, self.mesh))
+        raise_if_any(placement_faults(self.mesh, self.observations, thicknesses_of(self.nominal.boundaries)))
+        raise_if_any(self._unreachable_faults() if self.unknowns else ())
+
+    def _check_names(self) -> None:
         mesh = self.mesh
         names = [*mesh.boundaries, *(("side",) if self.problem.body.shape == "rod" else ())]
         named = boundary_name_faults(names, self.problem.boundaries, measurements_of(self.problem))
         raise_if_any([*named, *self._coordinate_faults(mesh)])
-        raise_if_any(placement_faults(mesh, self.observations, thicknesses_of(self.nominal.boundaries)))
-        raise_if_any(self._unreachable_faults() if self.unknowns else ())
 
     def _unreachable_faults(self) -> Iterator[Fault]:
         """Convection alone keeps a body between its initial temperature and the fluids', whatever h is."""
         laws = self.problem.boundaries
         given = {path: quantity for path, _, quantity in walk(self.problem) if ".radiometry." not in path}
         driven = any(path.endswith((".flux", ".emissivity", ".temperature", "source")) for path in given)
-        levels = [quantity for path, quantity in given.items() if path.endswith("_temperature")]
+        levels = [
+            quantity
+            for path, quantity in given.items()
+            if path.endswith((".initial_temperature", ".fluid_temperature"))
+        ]
         if driven or not all(isinstance(level, float | Uncertain) for level in levels):
             return
         low, high = min(map(number, levels)), max(map(number, levels))
@@ -213,7 +289,7 @@ class Experiment:
     def elements(self, known: Problem) -> ElementModel:
         """The finite-element model, which is built again only when more than the boundary laws has changed."""
         films = [(number(law.surface_resistance), law.coating) for law in known.boundaries.values()]
-        key = (known.body, known.materials, films, mesh_of(known, self.sizing))
+        key = (known.body, known.materials, films, mesh_of(known, self.sizing), start_of(known))
         if self._model is None or self._model[0] != key:
             self._model = key, element_model(known, self.sizing, self.work, self.largest_rise)
         return self._model[1]
@@ -247,14 +323,15 @@ class Experiment:
         path = observation.path
         if "body.initial_temperature" in self.unknowns:
             observation = replace(observation, initial=_initial_at(known, observation.layout))
-        return Instrument(observation, measurements_of(self.nominal)[path], measurements_of(known)[path])
+        start = start_of(known) if "start" in self.unknowns else None
+        return Instrument(observation, measurements_of(self.nominal)[path], measurements_of(known)[path], start)
 
     def instrument_scale(self, path: str) -> float | None:
         """The size of a change that matters in an instrument's constant, which may itself be zero; else None."""
         owner, _, key = path.rpartition(".")
         if (source := measurements_of(self.nominal).get(owner)) is None:
             return None
-        brief = _BRIEF * (self.end - self.start)
+        brief = BRIEF * (self.end - self.start)
         offset = self.largest_rise / conversion_of(source).kelvin_per_offset
         sizes = {"time_constant": brief, "time_offset": brief, "blur": 1.0, "offset": offset}
         return abs(correction_of(source).scale) if key == "scale" else sizes.get(key)

@@ -33,13 +33,13 @@ _FIRST_LAG = 0.02
 def reference_temperature(problem: Problem) -> float:
     """About where the body starts."""
     initial = problem.body.initial_temperature
-    if isinstance(initial, Unknown):
+    if isinstance(initial, Unknown | str):
         firsts = (
             temperatures_of(item, item.readings[np.isfinite(item.readings)][:1])
             for item in measurements_of(problem).values()
             if item.readings is not None
         )
-        return initial.guess or next((float(values[0]) for values in firsts), _ROOM)
+        return getattr(initial, "guess", None) or next((float(values[0]) for values in firsts), _ROOM)
     if isinstance(initial, Formula):
         found = float(initial(dict.fromkeys(SPACE, 0.0)))
         return found if 0 < found < math.inf else _ROOM
@@ -62,6 +62,8 @@ def _stand_in(problem: Problem, path: str, kind: Kind, unknown: Unknown) -> floa
     elif path.endswith(".depth") and isinstance(problem.body, bodies.Layered):
         first = problem.body.layers[0].thickness
         usual = min(usual, math.inf if isinstance(first, Unknown) else number(first) / 2)
+    elif path == "start":
+        usual = start_of(problem)
     elif path.endswith(".time_constant"):
         usual = _FIRST_LAG * (end_of(problem) - start_of(problem))
     return float(first_value(unknown, usual))

@@ -5,7 +5,7 @@ The one description serves the case file, the checks of problems built in Python
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Annotated, get_args
 
@@ -22,7 +22,10 @@ _FACTOR_NOISE = 0.05
 
 @dataclass(frozen=True)
 class Kind:
-    """`typical` centres the search for an unknown that has no guess. `closed` admits the limits themselves."""
+    """`typical` centres the search for an unknown that has no guess. `closed` admits the limits themselves.
+
+    `words` may stand in place of a value.
+    """
 
     unit: str
     low: float = -math.inf
@@ -33,6 +36,7 @@ class Kind:
     typical: float = 0.0
     absolute_temperature: bool = False
     may_be_infinite: bool = False
+    words: tuple[str, ...] = ()
 
     def holds(self, values: object) -> bool:
         found = np.asarray(values, dtype=float)
@@ -74,6 +78,9 @@ class Kind:
                 yield Fault(f"cannot vary with {', '.join(extra)}", allowed)
             elif not self.holds(getattr(quantity, "values", []) if variables_of(quantity) else number(quantity)):
                 yield Fault(f"every value {self.rule}", "Check the values and their unit.")
+        elif isinstance(quantity, str) and self.words:
+            if quantity not in self.words:
+                yield Fault("is not a quantity", f"Give a number. {suggest(quantity, self.words)}", value=quantity)
         elif not isinstance(quantity, Real) or isinstance(quantity, bool):
             yield Fault("is not a quantity", f"Give a number in {self.unit or 'SI'}.", value=quantity)
         elif not self.holds(quantity):
@@ -117,7 +124,7 @@ class Kind:
             fault.under(name)
             for name in ("guess", "min", "max", "true")
             if (value := getattr(unknown, name)) is not None and not (name == "min" and value == self.low)
-            for fault in self.faults(value)
+            for fault in replace(self, words=()).faults(value)
         ]
         yield from faults
         if not faults:
@@ -158,7 +165,8 @@ TransferCoefficient = Annotated[Quantity, Kind("W/m2/K", 0.0, varies=VARIABLES, 
 Emissivity = Annotated[Quantity, Kind("", 0.0, 1.0, varies=VARIABLES, typical=0.5)]
 FluidTemperature = Annotated[Quantity, Kind("K", 0.0, varies=VARIABLES, extents=_FIELD, absolute_temperature=True)]
 OuterTemperature = Annotated[Quantity, Kind("K", 0.0, varies=SPACE | {"t"}, absolute_temperature=True)]
-InitialTemperature = Annotated[Quantity, Kind("K", 0.0, varies=SPACE, absolute_temperature=True)]
+InitialTemperature = Annotated[Quantity, Kind("K", 0.0, varies=SPACE, absolute_temperature=True, words=("measured",))]
+StartTime = Annotated[Quantity, Kind("s")]
 
 TimeConstant = Annotated[Quantity, Kind("s", 0.0, typical=0.1)]
 TimeOffset = Annotated[Quantity, Kind("s")]

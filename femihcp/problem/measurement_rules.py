@@ -114,6 +114,8 @@ def map_faults(item: Map, body: Body | None) -> Iterator[Fault]:
     yield from _record_faults(item, "time")
     if item.radiometry is not None:
         yield from _radiometry_faults(item, item.radiometry)
+    if item.before is not None:
+        yield from (fault.under("before") for fault in _before_faults(item, item.before, body))
     if isinstance(body, bodies.Wall):
         yield Fault(f"a {body.shape} is one-dimensional and has no map", 'Use [[sensors]], or shape = "block".')
         return
@@ -135,6 +137,18 @@ def map_faults(item: Map, body: Body | None) -> Iterator[Fault]:
         elif item.readings is not None and (item.readings.shape[:-2] != frames or item.readings.ndim < 2):
             wanted = ", ".join([*map(str, frames), "rows", "columns"])
             yield Fault(f"readings have shape {item.readings.shape}, not ({wanted})", "Check the time and the axes.")
+
+
+def _before_faults(item: Map, before: Array, body: Body | None) -> Iterator[Fault]:
+    if item.readings is None:
+        yield Fault("is used only with readings", "Remove it from a virtual map.")
+    elif before.shape != (shape := item.readings.shape[np.ndim(item.time) :]):
+        yield Fault(f"has shape {before.shape}, but the readings have {shape}", "Match them.")
+    elif not np.isfinite(before).any() or np.isinf(before).any() or np.nanmin(before) < 0:
+        yield Fault("must hold temperatures above absolute zero, or NaN for some", "Check the file and the unit.")
+    if isinstance(item.offset, Unknown) or (body and isinstance(body.initial_temperature, Unknown)):
+        rule = "takes the level off the readings, so neither offset nor initial_temperature can be estimated"
+        yield Fault(rule, 'Use initial_temperature = "measured", and no offset.')
 
 
 def _point_faults(item: Map, points: Array, frames: tuple[int, ...]) -> Iterator[Fault]:

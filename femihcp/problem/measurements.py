@@ -83,6 +83,8 @@ class Map:
     `blur` is the standard deviation, in pixels, of the lens's Gaussian spread. It may be `Uncertain` or `Unknown`, as
     may `time_offset`, `scale` and `offset`, which are as for a `Sensor`.
 
+    `before` is a wind-off picture, shaped as one frame of the readings: what was read at the start.
+
     With `radiometry`, the readings are an infrared camera's apparent temperatures, at emissivity 1.
     """
 
@@ -100,6 +102,7 @@ class Map:
     tare: bool = False
     screen: bool = True
     blur: BlurWidth | None = None
+    before: Array | None = None
     radiometry: Radiometry | None = None
     time_offset: TimeOffset | None = None
     scale: Scale | None = None
@@ -109,7 +112,7 @@ class Map:
     def __post_init__(self) -> None:
         # A movie may be single precision, or on disk, and too large to copy.
         in_place = getattr(self.readings, "dtype", None) == np.float32 and np.ndim(self.time) > 0
-        freeze_arrays(self, "time", "points", *(() if in_place else ("readings",)))
+        freeze_arrays(self, "time", "points", "before", *(() if in_place else ("readings",)))
         if self.points is not None and self.points.ndim == 1:
             object.__setattr__(self, "points", self.points[:, None])
         if isinstance(self.pixel_size, float):
@@ -120,7 +123,7 @@ Measurement = TypeVar("Measurement", bound=Sensor | Map)
 #: Times are rounded to this many decimals after an offset, so that 0.35 − 0.25 meets a start or a reading at 0.1.
 _TIME_DECIMALS = 12
 #: A clock is late by more than this many of its standard deviations in one test of 700.
-_CLOCK_SDS = 3.0
+CLOCK_SDS = 3.0
 
 
 def times_of(measurement: Sensor | Map) -> Array:
@@ -139,7 +142,7 @@ def clock_doubt_of(measurement: Sensor | Map) -> float:
     offset = measurement.time_offset
     if isinstance(offset, Unknown):
         return math.inf if offset.max is None else offset.max - time_offset_of(measurement)
-    return _CLOCK_SDS * offset.sd if isinstance(offset, Uncertain) else 0.0
+    return CLOCK_SDS * offset.sd if isinstance(offset, Uncertain) else 0.0
 
 
 def time_constant_of(measurement: Sensor | Map) -> float:
@@ -178,6 +181,8 @@ def corrected(measurement: Measurement) -> Measurement:
         changes["readings"] = movie_array(readings.shape)
         for batch in frame_batches(readings.shape):
             changes["readings"][batch] = temperatures_of(measurement, readings[batch])
+    if isinstance(measurement, Map) and measurement.before is not None:
+        changes["before"] = temperatures_of(measurement, measurement.before)
     return replace(measurement, **changes)
 
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from femihcp.problem.bodies import Body, region_materials
 from femihcp.problem.boundaries import Boundary, coating_region
-from femihcp.problem.kinds import Count, Duration, Factor, Size, Time
+from femihcp.problem.kinds import Count, Duration, Factor, Size, StartTime, Time
 from femihcp.problem.library import BUILT_IN
 from femihcp.problem.materials import Material
-from femihcp.problem.measurements import Map, Sensor, is_snapshot, times_of
+from femihcp.problem.measurements import CLOCK_SDS, Map, Sensor, is_snapshot, times_of
 from femihcp.problem.methods import Method
 from femihcp.problem.output import Output
+from femihcp.problem.quantities import Uncertain, Unknown, first_value
 from femihcp.problem.sensor_studies import Calibration, Design
 
 
@@ -56,7 +57,10 @@ class Source:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """Everything is SI. `start` is when heating begins, on the record's clock; `seed` fixes all random numbers."""
+    """Everything is SI. `start` is when heating begins, on the record's clock; `seed` fixes all random numbers.
+
+    `start` may be `Uncertain` or `Unknown`.
+    """
 
     body: Body
     materials: Mapping[str, Material] = field(default_factory=dict)
@@ -69,7 +73,7 @@ class Problem:
     uncertainty: Uncertainty = Uncertainty()
     design: Design | None = None
     calibration: Calibration | None = None
-    start: Time | None = None
+    start: StartTime | None = None
     end: Time | None = None
     title: str = ""
     seed: int = 0
@@ -93,15 +97,23 @@ def with_measurements(problem: Problem, items: Iterable[Sensor | Map]) -> Proble
 def with_fixed_start(problem: Problem) -> Problem:
     """A start that is left out follows from the first value of each time offset, and must not move with another."""
     shifted = any(item.time_offset is not None for item in measurements_of(problem).values())
-    return replace(problem, start=start_of(problem)) if shifted else problem
+    return replace(problem, start=start_of(problem)) if shifted and problem.start is None else problem
 
 
 def start_of(problem: Problem) -> float:
-    """The stated start; else the first reading of any record, with its time offset; else 0 s."""
-    if problem.start is not None:
-        return problem.start
+    """The stated start, or its guess; else the first reading of any record, with its time offset; else 0 s."""
+    if problem.start is not None and not isinstance(problem.start, Unknown):
+        return first_value(problem.start, 0.0)
     records = [item for item in measurements_of(problem).values() if not is_snapshot(item)]
-    return min((float(times_of(item)[0]) for item in records), default=0.0)
+    return first_value(problem.start, min((float(times_of(item)[0]) for item in records), default=0.0))
+
+
+def start_doubt_of(problem: Problem) -> float:
+    """How much earlier than `start_of` the heating may truly have begun."""
+    start = problem.start
+    if isinstance(start, Unknown):
+        return np.inf if start.min is None else start_of(problem) - start.min
+    return CLOCK_SDS * start.sd if isinstance(start, Uncertain) else 0.0
 
 
 def end_of(problem: Problem) -> float:

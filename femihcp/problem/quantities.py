@@ -184,7 +184,9 @@ class Unknown:
     time_factor: Known | None = None
 
 
-Quantity: TypeAlias = Known | Unknown
+#: What a body's initial temperature may be instead of a value. An `Experiment` works out the value.
+Word: TypeAlias = Literal["measured"]
+Quantity: TypeAlias = Known | Unknown | Word
 
 
 def variables_of(quantity: Quantity | None) -> frozenset[str]:

@@ -21,6 +21,7 @@ from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.problem import Problem, end_of, measurements_of, start_of
 from femihcp.problem.quantities import (
     Series,
+    Unknown,
     parts_of_quantity,
 )
 from femihcp.problem.shape_rules import dimension_faults, naming_faults
@@ -37,6 +38,7 @@ def problem_faults(problem: Problem) -> list[Fault]:
     if not 0 <= problem.seed < 2**63:
         faults.append(Fault("must be zero or positive", "Give a whole number.", "seed", problem.seed))
     faults += _under("output", _output_faults(problem))
+    faults += _measured_faults(problem)
     return faults or [*_time_faults(problem), *_anisotropy_faults(problem)]
 
 
@@ -44,6 +46,18 @@ def _anisotropy_faults(problem: Problem) -> Iterator[Fault]:
     for name in bodies.region_materials(problem.body).values():
         if name in problem.materials:
             yield from _under(f"materials.{name}", anisotropy_faults(problem.materials[name], problem.body))
+
+
+def _measured_faults(problem: Problem) -> Iterator[Fault]:
+    if problem.body.initial_temperature != "measured":
+        return
+    if all(item.readings is None for item in measurements_of(problem).values()):
+        remedy = "Give a virtual experiment a value or a formula."
+        yield Fault("needs real readings", remedy, "body.initial_temperature", "measured")
+    for path, item in measurements_of(problem).items():
+        if isinstance(item.offset, Unknown):
+            rule = 'cannot be estimated with initial_temperature = "measured", which takes any offset off'
+            yield Fault(rule, "Remove it, or state the initial temperature.", f"{path}.offset")
 
 
 def _output_faults(problem: Problem) -> Iterator[Fault]:

@@ -10,6 +10,7 @@ import xarray as xr
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.initial.field import MeasuredField
 from femihcp.problem.arrays import Array
 from femihcp.problem.history_methods import Direct, Sequential
 from femihcp.problem.measurements import Map, Sensor, is_snapshot, noise_sd
@@ -71,6 +72,8 @@ class Fits:
 
     def dataset(self, item: Observation, more: Mapping[str, Array] | None = None) -> xr.Dataset:
         fields = {"measured": item.record, "fitted": self.records[item.path], **(more or {})}
+        if isinstance(self.experiment.problem.body.initial_temperature, MeasuredField) and isinstance(item.source, Map):
+            fields["initial_temperature"] = item.initial
         source, snapshot = item.source, is_snapshot(item.source)
         found = dataset(
             self.experiment.nominal.body, item.layout, float(item.times[0]) if snapshot else item.record_times, fields
@@ -94,6 +97,7 @@ class Fits:
     def _figures(self, item: Observation) -> dict[str, Any]:
         missing = int(np.count_nonzero(np.isnan(item.values[item.incomplete])))
         found: dict[str, Any] = {"readings": item.values.size - missing, "missing": missing, "fit": item.fit}
+        found["initial_temperature"] = {"lowest": item.initial.min(), "highest": item.initial.max()}
         if found["readings"]:
             found |= {
                 "residual": None,

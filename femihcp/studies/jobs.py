@@ -21,7 +21,7 @@ from femihcp.problem.frames import axes_of, variables_at
 from femihcp.problem.methods import Method
 from femihcp.problem.problem import Problem
 from femihcp.problem.progress import task
-from femihcp.problem.quantities import evaluate
+from femihcp.problem.quantities import Uncertain, Unknown, evaluate, number
 from femihcp.problem.validation import problem_faults
 from femihcp.results.boiling import boiling_curve, determined
 from femihcp.results.doubts import input_warnings
@@ -34,6 +34,7 @@ from femihcp.results.summary import heading, plain, provenance
 from femihcp.results.verdict import not_converged, with_verdict
 from femihcp.results.view import add_view
 from femihcp.studies.budget import add_budget
+from femihcp.studies.onset import with_start
 from femihcp.studies.subsets import subset_doubts
 from femihcp.studies.virtual import noisy_record, truth_of, with_readings
 
@@ -50,7 +51,7 @@ def checked(problem: Problem) -> Iterator[None]:
 
 def prepared(problem: Problem) -> Experiment:
     """With its mesh built and checked, and its virtual readings made."""
-    experiment = Experiment(with_readings(problem))
+    experiment = Experiment(with_start(with_readings(problem)))
     with task("mesh"):
         experiment.check()
     return experiment
@@ -66,6 +67,9 @@ def estimate(problem: Problem, method: Method | None = None) -> Outcome:
                 "every reading equals the initial temperature", "Check the column and the times.", key="sensors"
             )
         outcome = (_movie if choice.extent_of(problem) == "movie" else _estimated)(experiment, method)
+        if isinstance(problem.start, Unknown) and isinstance(found := experiment.problem.start, Uncertain):
+            true = {} if problem.start.true is None else {"true": number(problem.start.true)}
+            outcome.summary["parameters"]["start"] = {"value": found.value, "sd": found.sd, "unit": "s", **true}
     return _completed(
         outcome, experiment, {**heading(problem, "estimate"), "method": method.name, "method_options": method}, began
     )
@@ -81,6 +85,8 @@ def _estimated(experiment: Experiment, method: Method) -> Outcome:
         solution.warnings += [f"A map is fitted to maps alone; {', '.join(idle)} only checks it."] if idle else []
         if problem.output.fields is None and "one_dimensional" in choice.applicable(problem):
             _add_classical(experiment, solution)
+    if "start" in solution.values:
+        experiment.move_start(number(solution.values["start"]))
     outcome = _assembled(experiment, solution)
     if solution.converged and choice.extent_of(problem) in ("constant", "history"):
         fitted = {item.path: outcome.groups[group_of(item)]["fitted"].values for item in experiment.fitted}

@@ -8,6 +8,7 @@ import numpy as np
 from femihcp.instruments.characterisation import WIDE_OFFSET
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
+from femihcp.inverse.experiment import Experiment
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import terms
 from femihcp.problem.errors import Fault, raise_if_any, refuse, suggest
@@ -15,10 +16,18 @@ from femihcp.problem.frames import boundary_names
 from femihcp.problem.limits import MOST_SAMPLES
 from femihcp.problem.paths import unknowns
 from femihcp.problem.problem import Problem
-from femihcp.problem.quantities import Quantity
+from femihcp.problem.quantities import Quantity, Uncertain, Unknown
 
 #: In kelvin: about the noise of a thermocouple on an ordinary logger.
 _ASSUMED = 0.1
+
+
+def with_known_start(problem: Problem) -> Problem:
+    """With an initial temperature that was to be measured, since the records that are simulated cannot measure it."""
+    if isinstance(problem.start, Uncertain | Unknown):
+        remedy = "Give a plain time, and give the sd, or the unknown, to a sensor's time_offset."
+        raise refuse("must be known exactly for a design or a calibration", remedy, key="start")
+    return Experiment(problem).problem if problem.body.initial_temperature == "measured" else problem
 
 
 def stated_values(problem: Problem, paths: list[str]) -> dict[str, Quantity]:

@@ -14,7 +14,7 @@ from femihcp.problem.errors import ComputationError, InputError
 from femihcp.problem.spill import frame_batches, movie_array
 from femihcp.problem.verdict import Doubt, Failure
 from femihcp.studies.parallel import each
-from femihcp.studies.repeats import Deviations, Repeat
+from femihcp.studies.repeats import Deviations, Repeat, whole_effects
 
 #: So many draws go to a process together, unless they would hold more values than this.
 _DRAWS_AT_ONCE = 20
@@ -57,6 +57,9 @@ class Linear:
 
     def effects(self) -> Iterator[tuple[str, Arrays]]:
         """One input at a time, so that only two estimates are held."""
+        return whole_effects(self._effects())
+
+    def _effects(self) -> Iterator[tuple[str, Arrays]]:
         spans = {path: self._span(path) for path in self._repeat.inputs}
         moves = [{path: step} for path, span in spans.items() for step in span]
         samples = each(partial(_moved_sample, self._repeat, self._sampler), moves, "error budget")
@@ -165,7 +168,7 @@ class MonteCarlo:
         return unconverged
 
     def effects(self) -> Iterator[tuple[str, Arrays]]:
-        return ((path, self._regression.coefficients(1 + index)) for index, path in enumerate(self._paths))
+        return whole_effects((path, self._regression.coefficients(1 + index)) for index, path in enumerate(self._paths))
 
 
 def _draws(repeat: Repeat, sampler: Sampler, numbers: range) -> list[tuple[Array, Sample]]:

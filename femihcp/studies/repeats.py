@@ -4,9 +4,10 @@ A repeat keeps the estimate's mesh sizes, screening, noise and tuning, so that o
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,14 @@ from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.radiometer import reread
 from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.initial.field import MeasuredField
 from femihcp.inverse.solution import Reuse
 from femihcp.problem.arrays import Array
+from femihcp.problem.formula import Variables
 from femihcp.problem.measurements import Map, Sensor, is_snapshot, times_of
 from femihcp.problem.paths import substitute, unknowns, walk
 from femihcp.problem.problem import Problem, Source, measurements_of, start_of, with_fixed_start, with_measurements
-from femihcp.problem.quantities import Modulated, Polynomial, Quantity, Table, Uncertain
+from femihcp.problem.quantities import Modulated, Polynomial, Quantity, Series, Table, Uncertain, Unknown, variables_of
 from femihcp.problem.radiometry import EmissivityTable
 from femihcp.problem.shape_rules import dimension_faults
 from femihcp.problem.spill import frame_batches, movie_array
@@ -31,12 +34,26 @@ from femihcp.studies.virtual import with_record
 #: How far each input is moved, in its standard deviations, by its path.
 Deviations = Mapping[str, float]
 _INITIAL = "body.initial_temperature"
+#: With a number, the name of one independent part of a measured field's error.
+_PART = f"{_INITIAL}.part."
 
 
 def uncertain_inputs(problem: Problem) -> dict[str, Any]:
     """Those under [output] cannot move the estimate, and enter only the bands of the numbers that they scale."""
     inputs = ((path, quantity) for path, _, quantity in walk(problem) if not path.startswith("output."))
-    return {path: quantity for path, quantity in inputs if getattr(quantity, "sd", 0)}
+    found = {path: quantity for path, quantity in inputs if getattr(quantity, "sd", 0)}
+    if isinstance(initial := problem.body.initial_temperature, MeasuredField):
+        found |= {f"{_PART}{index}": error for index, error in enumerate(initial.errors)}
+    return found
+
+
+def whole_effects(effects: Iterable[tuple[str, dict[str, Array]]]) -> Iterator[tuple[str, dict[str, Array]]]:
+    """The independent parts of one input's error, added in quadrature."""
+    for path, parts in groupby(effects, key=lambda pair: _INITIAL if pair[0].startswith(_PART) else pair[0]):
+        total: dict[str, Array] = {}
+        for _, part in parts:
+            total = {name: np.hypot(total[name], part[name]) for name in total} if total else part
+        yield path, total
 
 
 def shifted(quantity: Any, deviations: float) -> Any:
@@ -74,6 +91,11 @@ class Repeat:
         levels: dict[str, dict[str, Array]] = {}
         for item in experiment.observations:
             sources[item.path] = replace(with_record(sources[item.path], item, item.record, problem), screen=False)
+            if isinstance(source := sources[item.path], Map) and source.before is not None:
+                # Its pattern is already off the readings.
+                sources[item.path] = replace(
+                    source, before=with_record(source, item, item.at_rest[None], problem).readings
+                )
             noises[item.path] = replace(reuse.noise.get(item.path, item.noise), tared=item.noise.tared)
             if experiment.level_is_known(item.path):
                 levels[item.path] = _seen_levels(item, sources[item.path], problem.body.initial_temperature)
@@ -94,7 +116,8 @@ class Repeat:
         if all(unknown.estimate == "constant" for unknown in unknowns(self.problem).values()):
             return set()
         records = (path for path, item in measurements_of(self.problem).items() if not is_snapshot(item))
-        return {f"{path}.time_offset" for path in records} & self.inputs.keys()
+        clocks = {f"{path}.time_offset" for path in records}
+        return (clocks | (set() if any(map(is_snapshot, self.problem.maps)) else {"start"})) & self.inputs.keys()
 
     def admits(self, deviations: Deviations) -> bool:
         """Whether the inputs are still possible."""
@@ -114,13 +137,32 @@ class Repeat:
             if record is not item.record:
                 sources[item.path] = with_record(sources[item.path], item, record, self.problem)
         rest = {path: step for path, step in deviations.items() if path not in self._resampled_clocks}
-        return self._bound(self._substituted(with_measurements(self.problem, sources.values()), rest))
+        problem = self._substituted(with_measurements(self.problem, sources.values()), rest)
+        if later := self._later_start(deviations):
+            changes = ((path, part, _advanced(part, later)) for path, _, part in walk(problem))
+            problem = substitute(problem, {path: new for path, old, new in changes if new is not old})
+        return self._bound(problem)
+
+    def _later_start(self, deviations: Deviations) -> float:
+        """Where the start must stay, all that has a clock is made earlier instead, by so much."""
+        return (
+            deviations["start"] * self.inputs["start"].sd
+            if "start" in self._resampled_clocks & deviations.keys()
+            else 0.0
+        )
 
     def _bound(self, problem: Problem) -> Experiment:
         return Experiment(problem, self.sizing, self.layouts, self.reuse)
 
     def _substituted(self, problem: Problem, deviations: Deviations) -> Problem:
-        return substitute(problem, {path: shifted(self.inputs[path], step) for path, step in deviations.items()})
+        changes = {
+            path: shifted(self.inputs[path], step) for path, step in deviations.items() if not path.startswith(_PART)
+        }
+        if parts := [step * self.inputs[path] for path, step in deviations.items() if path.startswith(_PART)]:
+            initial = problem.body.initial_temperature
+            assert isinstance(initial, MeasuredField)
+            changes[_INITIAL] = initial.moved(np.sum(parts, axis=0))
+        return substitute(problem, changes)
 
     def _changed_record(self, item: Observation, deviations: Deviations, random: np.random.Generator | None) -> Array:
         record = item.record
@@ -128,8 +170,11 @@ class Repeat:
         if seen := [step * levels[path] for path, step in deviations.items() if path in levels]:
             record = item.less(np.sum(seen, axis=0)).record
         # The noise is added after the readings are interpolated, which would smooth it.
+        delay = -self._later_start(deviations)
         if (clock := f"{item.path}.time_offset") in self._resampled_clocks & deviations.keys():
-            record = _delayed(item, record, deviations[clock] * self.inputs[clock].sd)
+            delay += deviations[clock] * self.inputs[clock].sd
+        if delay:
+            record = _delayed(item, record, delay)
         if random is None:
             return record
         return np.add(record, item.noise_sample(random), out=movie_array(record.shape), casting="same_kind")
@@ -184,3 +229,30 @@ def _delayed(item: Observation, record: Array, delay: float) -> Array:
         values[wanted > times[-1]] = 2 * record[rows[-1]] - values[wanted > times[-1]]
         found[batch] = np.where(np.isfinite(record[batch]), values, np.nan)
     return found
+
+
+@dataclass(frozen=True)
+class _Advanced:
+    """A function whose course in time comes earlier `by` so much."""
+
+    function: Any
+    by: float
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return variables_of(self.function)
+
+    def __call__(self, variables: Variables) -> Any:
+        return self.function({**variables, "t": variables["t"] + self.by})
+
+
+def _advanced(quantity: Any, by: float) -> Any:
+    """The quantity itself, if nothing in it varies in time."""
+    if isinstance(quantity, Unknown):
+        timed = variables_of(quantity.time_factor)
+        return replace(quantity, time_factor=_advanced(quantity.time_factor, by)) if timed else quantity
+    if "t" not in variables_of(quantity):
+        return quantity
+    if isinstance(quantity, Modulated):
+        return Modulated(_advanced(quantity.quantity, by), _advanced(quantity.time_factor, by))
+    return Series(quantity.times - by, quantity.values) if isinstance(quantity, Series) else _Advanced(quantity, by)

@@ -10,7 +10,7 @@ from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.model import Places
 from femihcp.conduction.stepping import merge_times
 from femihcp.inverse.constants.weighting import ObservationWeights, WeightedObservation, Weighting
-from femihcp.inverse.experiment import Experiment, nearest_times
+from femihcp.inverse.experiment import BRIEF, Experiment, nearest_times
 from femihcp.inverse.solution import Tuning
 from femihcp.inverse.unknowns.constant import ConstantBlock
 from femihcp.problem import bodies
@@ -67,6 +67,9 @@ class ConstantProblem:
         if path.endswith(".depth") and isinstance(body, bodies.Layered) and of_known_thickness:
             high = coated_thickness(body, experiment.nominal.boundaries)
         bounds = kind.low if unknown.min is None else unknown.min, high if unknown.max is None else unknown.max
+        if path == "start":
+            brief = BRIEF * (experiment.end - experiment.start)
+            return ConstantBlock(path, kind, bounds[0], min(bounds[1], experiment.end - brief), brief, experiment.start)
         if kind.absolute_temperature:
             initial = float(np.mean(experiment.fitted[0].initial))
             return ConstantBlock(path, kind, *bounds, max(experiment.largest_rise, 1.0), initial)

@@ -114,6 +114,10 @@ class CosineModes:
         self._squares = np.column_stack(parts[::-1]) ** 2
         self._stretches = _stretches(problem)
         self.plain_wavenumbers = np.sqrt(self._squares.sum(axis=1))
+        #: cos 2θ of each wave's angle to x.
+        self.alignments = (self._squares[:, 0] - self._squares[:, 1:].sum(axis=1)) / np.maximum(
+            self._squares.sum(axis=1), 1e-300
+        )
         self.wavenumbers = np.sqrt(self._squares @ self._stretches[0])
         self.blur = blur_factors(self.shape, blur_of(problem.lead.source)).ravel()
         self.wall = problem.plate(float(self.plain_wavenumbers.max()) or None)

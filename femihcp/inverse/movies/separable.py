@@ -4,6 +4,7 @@ A cosine transform over the face leaves one plate problem for each wavenumber.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from femihcp.inverse.movies.balance import plate_balance
 from femihcp.inverse.movies.bands import SAMPLED_FRAMES, Band, CosineModes, transformed
 from femihcp.inverse.movies.filling import fill, holes_are_small
+from femihcp.inverse.movies.free_decay import FreeDecay
 from femihcp.inverse.movies.passes import Passes
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, map_of
 from femihcp.inverse.solution import Tuning
@@ -21,7 +23,7 @@ from femihcp.problem.anisotropy import is_aligned
 from femihcp.problem.arrays import Array, Flags, Indices
 from femihcp.problem.formula import SPACE
 from femihcp.problem.materials import is_constant
-from femihcp.problem.paths import walk
+from femihcp.problem.paths import substitute, walk
 from femihcp.problem.problem import materials_of
 from femihcp.problem.quantities import number, variables_of
 from femihcp.problem.spill import frame_batches, movie_array
@@ -41,7 +43,9 @@ def applies(problem: MovieProblem) -> bool:
     pitch = np.array(source.pixel_size)
     short = np.array(lead.layout.shape[::-1]) * pitch - [number(size) for size in body.size]
     whole = np.all(np.abs(short) < 0.1 * pitch) and not any(source.origin or ())
-    uniform = not any(variables_of(quantity) & SPACE - {"depth"} for _, _, quantity in walk((body, laws)))
+    # An initial temperature that is uniform in depth decays by itself in each mode.
+    rest = body if "depth" in variables_of(body.initial_temperature) else substitute(body, {"initial_temperature": 0.0})
+    uniform = not any(variables_of(quantity) & SPACE - {"depth"} for _, _, quantity in walk((rest, laws)))
     linear = all(boundaries.is_linear(law) and "t" not in variables_of(law.h) for law in laws.values())
     constant = all(map(is_constant, materials_of(nominal).values()))
     if not (nominal.mesh.analytic and whole and uniform and linear and constant) or "sides" in laws:
@@ -52,10 +56,13 @@ def applies(problem: MovieProblem) -> bool:
     return all(missing.all() or holes_are_small(missing) for missing in frames)
 
 
-def read_rises(problem: MovieProblem, passes: Passes, base: Array, offsets: Array | None = None) -> Flags:
+def read_rises(
+    problem: MovieProblem, passes: Passes, base: Array, offsets: Array | None = None, decay: FreeDecay | None = None
+) -> Flags:
     """Fill the first movie with the lead map's readings less `base` (times,), on the clock. Returns which have any.
 
-    Each point's `offsets` are taken off too; without them, holes are filled and each frame is transformed.
+    Each point's `offsets` are taken off too; without them, holes are filled and each frame is transformed, and
+    any `decay` is taken off its modes.
     """
     lead = problem.lead
     rows = np.concatenate([np.arange(lead.first), lead.first + np.arange(len(problem.times))[problem.rows(lead)]])
@@ -71,6 +78,8 @@ def read_rises(problem: MovieProblem, passes: Passes, base: Array, offsets: Arra
             if offsets is None:
                 fill(frames, lead.layout.shape)
         table[rows[batch]] = transformed(fft.dctn, frames, lead.layout.shape) if offsets is None else frames - offsets
+        if decay is not None:
+            table[rows[batch]] -= decay.in_readings(np.maximum(rows[batch] - lead.first, 0))
 
     def blank() -> None:
         table[present == 0] = 0
@@ -118,12 +127,19 @@ def _solve(modes: CosineModes, passes: Passes, present: Flags, bands: list[Band]
 
 
 def _back_to_pixels(
-    passes: Passes, modes: Array, pixels: Array, shape: tuple[int, ...], live: Flags, base: Array | None
+    passes: Passes,
+    modes: Array,
+    pixels: Array,
+    shape: tuple[int, ...],
+    live: Flags,
+    base: Array | None,
+    decayed: Callable[[slice], Array] | None = None,
 ) -> None:
-    """Only the `live` modes hold anything."""
+    """Only the `live` modes hold anything. The `decayed` ones of some rows are added to them."""
 
     def convert(batch: slice) -> None:
-        frames = transformed(fft.idctn, np.where(live, modes[batch], 0), shape)
+        own = np.where(live, modes[batch], 0)
+        frames = transformed(fft.idctn, own if decayed is None else own + decayed(batch), shape)
         pixels[batch] = frames if base is None else frames + base[batch, None].astype(pixels.dtype)
 
     passes.each("frames", convert, list(frame_batches(modes.shape)))
@@ -156,14 +172,16 @@ def separable(problem: MovieProblem, with_temperatures: bool, tuning: CosineTuni
         passes = Passes(
             name, (count, pixels), 3 if with_temperatures else 1, present=(count,), mean=(count,), **samples
         )
-        present = read_rises(problem, passes, modes.wall.base[:, 0])
+        decay = FreeDecay(modes) if np.ptp(problem.lead.initial) else None
+        present = read_rises(problem, passes, modes.wall.base[:, 0], decay=decay)
         bands = tuning.bands if tuning else _tuned(modes, passes, present)
         live = _solve(modes, passes, present, bands)
         # A pass that may be resumed writes into the movie that the pass before it has finished reading.
         sources = [passes.spare, *passes.movies[1:]]
         targets = [passes.movies[0], *sources[:-1]] if passes.resumable else sources
-        for source, target, level in zip(sources, targets, (None, *modes.wall.base.T), strict=False):
-            _back_to_pixels(passes, source[baseline:], target[baseline:], modes.shape, live, level)
+        decays = (None, decay.in_readings, decay.on_face) if decay else [None] * 3
+        for source, target, level, own in zip(sources, targets, (None, *modes.wall.base.T), decays, strict=False):
+            _back_to_pixels(passes, source[baseline:], target[baseline:], modes.shape, live, level, own)
         flux, *temperatures = (passes.finished(target)[baseline:] for target in targets)
         sd = _sd(modes, present, bands) if problem.experiment.reuse.band else None
     fields = SurfaceFields(flux, sd, temperatures[1] if temperatures else None)

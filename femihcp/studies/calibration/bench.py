@@ -81,7 +81,7 @@ def linearised(real: Problem) -> tuple[Problem, list[str]]:
 
     The `sd` of a table or a polynomial, which is a share, stays with the value that takes its place.
     """
-    at_start = {**dict.fromkeys(SPACE, 0.0), "t": real.start or 0.0, "T": reference_temperature(real)}
+    at_start = {**dict.fromkeys(SPACE, 0.0), "t": number(real.start), "T": reference_temperature(real)}
     changes: dict[str, Quantity | None] = {}
     for path, _, quantity in walk(real):
         if path.endswith((".emissivity", ".surroundings")):

@@ -22,7 +22,7 @@ from femihcp.studies.calibration.bench import Bench, natural_h, tabulated
 from femihcp.studies.calibration.budget import Heating, budget_of, doubtful_inputs
 from femihcp.studies.calibration.gauge import Gauge
 from femihcp.studies.calibration.methods import METHODS, Conditions, compare, steady_flux_error
-from femihcp.studies.nominal import heated_boundary
+from femihcp.studies.nominal import heated_boundary, with_known_start
 from femihcp.studies.parallel import each
 
 #: What `secant` is expected to reach against the truth, and a saved gauge against the full model.
@@ -32,6 +32,7 @@ _SECANT_WITHIN, _GAUGE_WITHIN = 0.01, 0.002
 def calibrate(problem: Problem) -> tuple[Outcome, Gauge]:
     began, settings = time.perf_counter(), problem.calibration or Calibration()
     with jobs.checked(problem):
+        problem = with_known_start(problem)
         sensor = setting.chosen_sensor(problem, settings)
         boundary = heated_boundary(problem, settings.boundary, "calibration.boundary")
         records, warnings = setting.records_of(problem, sensor, settings)

@@ -21,7 +21,7 @@ from femihcp.studies import jobs
 from femihcp.studies.design.dynamics import dynamics
 from femihcp.studies.design.precision import precision
 from femihcp.studies.design.resolution import resolution
-from femihcp.studies.nominal import heated_boundary, noises_of, stated_values
+from femihcp.studies.nominal import heated_boundary, noises_of, stated_values, with_known_start
 from femihcp.studies.virtual import is_virtual
 
 #: Unless the case says otherwise, tests up to this many times its own length are considered.
@@ -33,7 +33,7 @@ def design(problem: Problem) -> Outcome:
     with jobs.checked(problem):
         if not problem.sensors and not (problem.maps and unknowns(problem)):
             raise refuse("there is nothing to study", "Add [[sensors]], or [[maps]] and an unknown.", key="sensors")
-        parts = _parts(replace(problem, start=start_of(problem)), settings)
+        parts = _parts(replace(with_known_start(problem), start=start_of(problem)), settings)
     summary: dict[str, Any] = {**heading(problem, "design"), "converged": True, "sensitivity": {}}
     for part in parts:
         summary |= part.summary
