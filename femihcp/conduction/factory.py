@@ -70,6 +70,6 @@ def element_model(problem: Problem, sizing: Sizing, work: Work, rise: float = 0.
     mesh = mesh_of(problem, sizing)
     coatings = {name: stack_of(name, law, mesh, sizing) for name, law in problem.boundaries.items() if law.coating}
     space = Discretisation(mesh, problem.body, materials_of(problem), films, coatings)
-    # The steps' error goes as their square and the layers' as their cube, so with this power the two change alike.
-    resolution = replace(sizing.resolution, refinement=sizing.resolution.refinement * sizing.layering**1.5)
+    # Other layers are for measuring an error, and the time step's is measured with it.
+    resolution = replace(sizing.resolution, refinement=sizing.resolution.refinement * sizing.layering)
     return ElementModel(space, start_of(problem), resolution, work, rise)

@@ -27,18 +27,21 @@ _CRUSHED = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Ladder:
-    """By ray: the `first` layer's thickness, and the depth that the layers must reach. They grow by a `ratio`."""
+    """By ray, layers grow from a `first` thickness by a `ratio` up to the `thickest`, until they pass the `deepest`."""
 
     first: Array
-    deepest: Array
     ratio: float
+    thickest: Array | float
+    deepest: Array
 
-    def depths(self, count: int) -> Array:
-        """(rays, count) of the cuts."""
-        return self.first[:, None] * np.cumsum(self.ratio ** np.arange(count))
-
-    def cuts_within(self, depths: Array) -> Indices:
-        return (np.log1p(depths / self.first * (self.ratio - 1)) / np.log(self.ratio)).astype(int)
+    def depths(self, limits: Array) -> Array:
+        """Of the cuts (rays, levels), with infinity for those that are not needed or are beyond the rays' limits."""
+        found = [np.zeros(len(limits))]
+        while np.isfinite(found[-1]).any():
+            grown = self.first * self.ratio ** (len(found) - 1)
+            depths = found[-1] + np.maximum(self.first, np.minimum(grown, self.thickest))
+            found.append(np.where((depths <= limits) & (found[-1] < self.deepest), depths, np.inf))
+        return np.column_stack(found[1:])
 
 
 def cut_layers(mesh: Mesh, face: Indices, ladder_of: Callable[[Rays], Ladder]) -> Mesh:
@@ -72,14 +75,15 @@ def _cuts(rays: Rays, ladder: Ladder) -> tuple[Blends, Indices, Flags]:
     All rays to one tip must reach it at the same level, or some cells would be flat. One with fewer cuts waits at its
     last.
     """
-    counts = np.minimum(ladder.cuts_within(LAST_CUT * rays.heights), ladder.cuts_within(ladder.deepest) + 1)
+    depths = ladder.depths(LAST_CUT * rays.heights)
+    counts = np.isfinite(depths).sum(axis=1)
     at_tips = np.zeros(len(rays.mesh.points), dtype=int)
     np.maximum.at(at_tips, rays.tips, counts)
     levels = at_tips[rays.tips]
     counts = np.maximum(counts, np.minimum(levels, 1))
     steps = np.arange(levels.max())
     made = steps < counts[:, None]
-    shares = np.minimum(ladder.depths(len(steps)) / rays.heights[:, None], LAST_CUT)[made]
+    shares = np.minimum(depths[:, steps] / rays.heights[:, None], LAST_CUT)[made]
     ends = np.repeat(np.column_stack([rays.feet, rays.tips]), counts, axis=0)
     blends = Blends(rays.mesh, ends, np.column_stack([1 - shares, shares]))
     numbers = len(rays.mesh.points) + (np.cumsum(counts) - counts)[:, None] + np.minimum(steps, counts[:, None] - 1)

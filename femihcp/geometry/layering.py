@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from femihcp.geometry import simplices
 from femihcp.geometry.cutting import LAST_CUT, Ladder, cut_layers
+from femihcp.geometry.inner_faces import InnerFaces, joints_of, steps_of
 from femihcp.geometry.mesh import Mesh, heights_under, owners
 from femihcp.geometry.rays import Rays
 from femihcp.geometry.sizing import Sizing
@@ -16,15 +17,19 @@ from femihcp.geometry.splitting import edges_of, split_at_centres
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.limits import require_nodes
 
-#: Layers reach so many heating depths √(αt), where the rise is under 0.2% of the surface's.
-_DEPTHS = 4.0
+#: Layers pass so many heating depths √(αt). What the next cell gets wrong there has to come as far back to be seen.
+_DEPTHS = 2.8
+#: No layer is thicker than this share of the last heating depth. The tetrahedra of a thick layer each err in their own
+#: way, which shows as a ripple on the surface: about 0.1% rms with this share, and 0.3% with no limit.
+_THICKEST = 0.65
 #: Each layer is thicker than the last by this many times the mesh's growth.
 _STEEPER = 1.7
 #: No layers are cut for less than this share of the heated area.
 _LEAST_SHARE = 0.01
-#: Heat crosses a joint smoothly, and little of it enters the slower side. So layers there start and grow this much
-#: coarser.
-_AT_JOINTS = 2.0
+#: An inner face within that depth gets layers if a cell beside it is so many times as thick as the first would be.
+_WORTH_CUTTING = 3.0
+#: Layers that cross the heated face add to its nodes, and carry little heat. They start and grow this much coarser.
+_ACROSS_THE_FACE = 2.0
 #: A strip of the heated face along a joint is at least this share of an element wide, as maps have values on it.
 _NARROWEST_STRIP = 0.04
 #: A mesher that is asked for a size makes edges up to this many times as long.
@@ -32,12 +37,15 @@ _LONGEST_EDGE = 1.4
 
 
 def with_layers(mesh: Mesh, sizing: Sizing) -> Mesh:
-    """With layers under the heated boundaries, and beside the joints between unlike regions that the heat reaches."""
+    """With layers under the heated boundaries. As far as the heat reaches there are also layers beside the joints of
+    unlike regions, and behind thin layers of the mesh's own that end too soon.
+    """
     if not len(_facets(mesh, sizing.heated)):
         return mesh
+    reach = _DEPTHS * math.sqrt(sizing.diffusivity_range(mesh.dimension)[1] * sizing.longest)
+    mesh = _with_inner_layers(mesh, sizing, steps_of(mesh, _facets(mesh, sizing.heated), reach), 1.0)
     if len(mesh.regions) > 1:
-        # These layers cross the heated face, whose nodes must not depend on `layering`.
-        mesh = _with_layers_at_joints(mesh, sizing.with_layering(1.0))
+        mesh = _with_layers_at_joints(mesh, sizing)
     facets = _facets(mesh, sizing.heated)
     corners = simplices.vertices_of(facets)
     firsts = _first_layers(mesh, sizing, np.sqrt(diffusivities_behind(mesh, facets, sizing)))
@@ -45,6 +53,13 @@ def with_layers(mesh: Mesh, sizing: Sizing) -> Mesh:
     if np.average(coarse, weights=simplices.measures(mesh.points, corners)) < _LEAST_SHARE and sizing.layering <= 1:
         return mesh
     return cut_layers(mesh, corners, partial(_ladder_under_face, sizing))
+
+
+def thickness_under_heat(mesh: Mesh, sizing: Sizing) -> float:
+    """The usual thickness of the first cells under the heated boundaries: their geometric mean, by area."""
+    facets = _facets(mesh, sizing.heated)
+    areas = simplices.measures(mesh.points, simplices.vertices_of(facets))
+    return float(np.exp(np.average(np.log(heights_under(mesh, facets)), weights=areas))) if len(facets) else mesh.extent
 
 
 def diffusivities_behind(mesh: Mesh, facets: Indices, sizing: Sizing) -> Array:
@@ -91,57 +106,58 @@ def _ladder_under_face(sizing: Sizing, rays: Rays) -> Ladder:
         # Finer layers are asked for to measure an error, so they must differ even where the cells were thin enough.
         first = np.minimum(first, rays.heights / 2)
     ratio = 1 + _STEEPER * sizing.layer_growth(rays.mesh.dimension)
-    return Ladder(first, _DEPTHS * fastest * math.sqrt(sizing.longest), ratio)
+    depths = fastest * math.sqrt(sizing.longest)
+    return Ladder(first, ratio, _THICKEST * depths / (sizing.resolution.refinement * sizing.layering), _DEPTHS * depths)
 
 
-def _with_layers_at_joints(mesh: Mesh, sizing: Sizing) -> Mesh:
-    """A poor conductor follows a good one only within its own heating depth of their joint.
-
-    Without layers there, that pull would spread over a whole element.
-    """
-    by_region = dict(sizing.diffusivities)
-    roots = np.sqrt([by_region[region] for region in mesh.regions])
-    joints, sides = _joints(mesh, roots)
-    if not len(joints):
+def _with_inner_layers(mesh: Mesh, sizing: Sizing, inner: InnerFaces, coarseness: float) -> Mesh:
+    """Along those of the `inner` faces that the heat reaches and that have a thick cell beside them."""
+    if not len(inner.corners):
         return mesh
     heated = _facets(mesh, sizing.heated)
     distances = _distances(mesh, heated)
     fastest = math.sqrt(sizing.diffusivity_range(mesh.dimension)[1])
-    growth = sizing.growth(mesh.dimension)
 
-    def first_at(distance: Array, root: Array) -> Array:
+    def first_at(distance: Array, root: Array, sizing: Sizing) -> Array:
         """Heat that has come some way, even through the best conductor, arrives more slowly."""
-        return _AT_JOINTS * (_first_layers(mesh, sizing, root) + growth * distance * root / fastest)
+        delayed = sizing.layer_growth(mesh.dimension) * distance * root / fastest
+        return coarseness * (_first_layers(mesh, sizing, root) + delayed)
 
     def ladder(rays: Rays) -> Ladder:
-        root = _roots_round(rays, sizing)[0]
-        first = first_at(distances(rays.mesh.points[rays.feet]), root)
+        slowest, quickest = _roots_round(rays, sizing)
+        first = first_at(distances(rays.mesh.points[rays.feet]), slowest, sizing)
         strips = np.isin(rays.feet, simplices.vertices_of(heated)) * _NARROWEST_STRIP * rays.heights
-        deepest = _DEPTHS / _AT_JOINTS * root * math.sqrt(sizing.longest)
-        return Ladder(np.maximum(first, strips), deepest, 1 + _AT_JOINTS * _STEEPER * growth)
+        deepest = _DEPTHS * quickest / math.sqrt(coarseness) * math.sqrt(sizing.longest)
+        ratio = 1 + coarseness * _STEEPER * sizing.layer_growth(mesh.dimension)
+        return Ladder(np.maximum(first, strips), ratio, math.inf, deepest)
 
-    nearest = distances(mesh.points[joints.ravel()]).reshape(joints.shape).min(axis=1)
-    volumes = simplices.measures(mesh.points, simplices.vertices_of(mesh.cells)[sides.ravel()]).reshape(sides.shape)
-    heights = mesh.dimension * volumes / simplices.measures(mesh.points, joints)[:, None]
-    coarse = (LAST_CUT * heights > first_at(nearest[:, None], roots[mesh.cell_regions[sides]])).any(axis=1)
-    wanted = coarse & (nearest < _DEPTHS * fastest * math.sqrt(sizing.longest))
-    return cut_layers(mesh, joints[wanted], ladder) if wanted.any() else mesh
+    nearest = distances(mesh.points[inner.corners.ravel()]).reshape(inner.corners.shape).min(axis=1)
+    roots = _least_roots(mesh, sizing)[mesh.cell_regions[inner.sides]]
+    needed = _WORTH_CUTTING * first_at(nearest[:, None], roots, sizing.with_layering(1.0)) / coarseness
+    wanted = (inner.heights(mesh) > needed).any(axis=1) & (nearest < _DEPTHS * fastest * math.sqrt(sizing.longest))
+    return cut_layers(mesh, inner.corners[wanted], ladder) if wanted.any() else mesh
 
 
-def _joints(mesh: Mesh, roots: Array) -> tuple[Indices, Indices]:
-    """The vertices of the faces between regions of different diffusivity, and the two cells (faces, 2) at each."""
-    cells = simplices.vertices_of(mesh.cells)
-    of_cells = roots[mesh.cell_regions]
-    some = np.zeros(len(mesh.points))
-    some[cells] = of_cells[:, None]
-    mixed = np.isin(np.arange(len(some)), cells[some[cells] != of_cells[:, None]])
-    near = np.flatnonzero(mixed[cells].sum(axis=1) >= mesh.dimension)
-    faces, behind = simplices.faces_of(cells[near]), np.tile(near, cells.shape[1])
-    labels = simplices.row_labels(faces)
-    order = np.argsort(labels, kind="stable")
-    pairs = np.column_stack([order[:-1], order[1:]])[np.diff(labels[order]) == 0]
-    pairs = pairs[of_cells[behind[pairs[:, 0]]] != of_cells[behind[pairs[:, 1]]]]
-    return faces[pairs[:, 0]], behind[pairs]
+def _least_roots(mesh: Mesh, sizing: Sizing) -> Array:
+    """√α of each region."""
+    by_region = dict(sizing.diffusivities)
+    return np.sqrt([by_region[region] for region in mesh.regions])
+
+
+def _with_layers_at_joints(mesh: Mesh, sizing: Sizing) -> Mesh:
+    """A poor conductor follows a good one only within its own heating depth of their joint. Without layers there, that
+    pull would spread over a whole element.
+    """
+    roots = _least_roots(mesh, sizing)
+    on_face = np.unique(simplices.vertices_of(_facets(mesh, sizing.heated)))
+    joints = joints_of(mesh, roots)
+    crossing = joints.where(np.isin(joints.corners, on_face).any(axis=1))
+    # These layers cross the heated face, whose nodes must not depend on `layering`.
+    mesh = _with_inner_layers(mesh, sizing.with_layering(1.0), crossing, _ACROSS_THE_FACE)
+    heated = _facets(mesh, sizing.heated)
+    done = np.union1d(crossing.corners, simplices.vertices_of(heated))
+    joints = joints_of(mesh, roots) if len(crossing.corners) else joints
+    return _with_inner_layers(mesh, sizing, joints.where(~np.isin(joints.corners, done).any(axis=1)), 1.0)
 
 
 def _distances(mesh: Mesh, facets: Indices) -> Callable[[Array], Array]:

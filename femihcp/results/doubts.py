@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from femihcp.conduction.elements import ElementModel
-from femihcp.geometry.build import diffusivities_under
-from femihcp.geometry.mesh import heights_under
 from femihcp.geometry.own import model_warnings
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment
@@ -24,6 +22,7 @@ from femihcp.problem.problem import Problem, material_names, materials_of
 from femihcp.problem.quantities import Formula, Table, evaluate, number
 from femihcp.problem.verdict import Doubt
 from femihcp.results.films import film_warnings, under_coating_warnings
+from femihcp.results.resolution import resolution_warnings
 from femihcp.results.verdict import prefixed
 
 #: Fewer readings than this cannot show their own noise.
@@ -38,6 +37,7 @@ def input_warnings(experiment: Experiment) -> Iterator[str]:
     yield from experiment.problem.source.warnings
     yield from film_warnings(experiment, experiment.nominal, unknown=False)
     yield from under_coating_warnings(experiment)
+    yield from resolution_warnings(experiment)
     yield from model_warnings(experiment.problem.body)
     for item in experiment.observations:
         yield from reading_warnings(item)
@@ -153,13 +153,6 @@ def mesh_warnings(experiment: Experiment, known: Problem, model: ElementModel) -
     if isinstance(known.body, bodies.MeshBody) and not 2e-4 < mesh.extent < 5:
         yield Doubt(f"The mesh is {mesh.extent:.3g} m across.", "Check length_unit.")
     for name in sizing.heated:
-        depths = np.sqrt(np.array(diffusivities_under(mesh, name, sizing)) * sizing.shortest)
-        if (ratio := float(np.median(heights_under(mesh, mesh.boundaries[name]) / depths))) > 1.5:
-            yield Doubt(
-                f'The elements under "{name}" are {ratio:.2g} times as thick as the heating depth, so its temperature '
-                "may be wrong by a percent or more.",
-                "Use a finer mesh there.",
-            )
         face = space.face(name)
         for key, term in terms(known.boundaries[name]).items():
             if isinstance(term, Formula) and not term.variables & {"t", "T"}:

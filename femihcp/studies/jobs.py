@@ -34,6 +34,7 @@ from femihcp.results.summary import heading, plain, provenance
 from femihcp.results.verdict import not_converged, with_verdict
 from femihcp.results.view import add_view
 from femihcp.studies.budget import add_budget
+from femihcp.studies.history_mesh_error import add_history_mesh_error
 from femihcp.studies.onset import with_start
 from femihcp.studies.subsets import subset_doubts
 from femihcp.studies.virtual import noisy_record, truth_of, with_readings
@@ -78,6 +79,7 @@ def estimate(problem: Problem, method: Method | None = None) -> Outcome:
 def _estimated(experiment: Experiment, method: Method) -> Outcome:
     solution, problem = choice.run(experiment, method), experiment.problem
     if solution.converged:
+        add_history_mesh_error(experiment, method, solution)
         add_budget(experiment, method, solution)
         judge_drift(experiment, solution)
     if method.name in ("accelerated", "simple"):

@@ -7,7 +7,7 @@ The noise's covariance C comes first from the readings, and then from the residu
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from femihcp.inverse.constants.problem import ConstantProblem, Constants, Consta
 from femihcp.inverse.constants.residual_noise import alarming_misfit
 from femihcp.inverse.constants.traces import covariance_of
 from femihcp.inverse.drift import convective_pairs, drift_name
-from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.mesh_error import note_mesh_error, with_other_cells
 from femihcp.inverse.solution import Solution
 from femihcp.problem.arrays import Array
 from femihcp.problem.quantities import number
@@ -28,8 +28,6 @@ from femihcp.problem.verdict import Doubt, Failure
 _SMALL_MOVE = 0.1
 #: Two unknowns are barely told apart beyond the first correlation, if either is uncertain by the share beside it.
 _TOO_ALIKE = ((0.999, 0.01), (0.98, 0.1))
-#: The second mesh is this much finer; in 3D, where that would cost too much, it is coarser.
-_FINER, _COARSER = 1.6, 0.7
 #: A stated noise is overruled beyond this factor, as people round it.
 _STATED_WITHIN = 1.2
 
@@ -106,6 +104,10 @@ def _add_band(fit: ConstantProblem, values: Constants, solution: Solution) -> No
     correlation = correlation_of(covariance)
     sds = np.sqrt(np.diag(covariance) + _step(system) ** 2)
     solution.sd = dict(zip(fit.paths, sds.tolist(), strict=True))
+    if system[:, -1].any():
+        parts = zip(fit.paths, _step(system), fit.scales(values), np.sqrt(np.diag(covariance)), strict=True)
+        for path, error, size, rest in parts:
+            note_mesh_error(solution, path, error, size, rest)
     solution.details["correlation"] = {"paths": fit.paths, "matrix": correlation.tolist()}
     for pair in convective_pairs(fit.paths):
         drifted = fit.whiten(readings_under_drift(fit, values, pair[1], fit.jacobian_near(values)))
@@ -130,17 +132,13 @@ def correlation_of(covariance: Array) -> Array:
 
 
 def _mesh_error(fit: ConstantProblem, values: Constants) -> Array:
-    """How the readings move on another mesh and step."""
+    """Of the predicted readings."""
     experiment = fit.experiment
     model = experiment.model(experiment.known(values))
     if not isinstance(model, ElementModel):
         return np.zeros_like(fit.measured)
-    resolution = experiment.sizing.resolution
-    factor = _COARSER if model.space.mesh.dimension == 3 else _FINER
-    sizing = replace(experiment.sizing, resolution=replace(resolution, refinement=factor * resolution.refinement))
-    other = Experiment(experiment.problem, sizing).with_observations(experiment.observations)
-    other.work = experiment.work
-    return fit.flatten(other.predict_records(values)) - fit.predict(values)
+    second = with_other_cells(experiment)
+    return second.error(fit.predict(values), fit.flatten(second.experiment.predict_records(values)))
 
 
 def _bound_warnings(fit: ConstantProblem, values: Constants) -> list[str]:

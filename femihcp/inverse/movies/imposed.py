@@ -22,6 +22,7 @@ from femihcp.inverse.movies.bands import SAME_BAND, Band
 from femihcp.inverse.movies.coverage import extrapolation_variance, local_mean, nyquist_wavenumber, surface_named
 from femihcp.inverse.movies.frame_fit import SECOND_REACH, FrameFit
 from femihcp.inverse.movies.mesh_bands import MeshModes
+from femihcp.inverse.movies.mesh_error import add_mesh_error
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, SurfaceMovie, map_of
 from femihcp.inverse.movies.surface_modes import SurfaceModes, surface_modes
 from femihcp.inverse.solution import Tuning
@@ -98,15 +99,17 @@ class _Imposer:
         flux, _, smoothed = tables[:, -len(self.problem.times) :]
         return flux, smoothed
 
-    def fields(self, records: Array, name: str, into: MovieSolution | None = None) -> SurfaceFields:
-        """One forward solution. The `name` and `into` are those of `replay`."""
+    def fields(
+        self, records: Array, name: str, into: MovieSolution | None = None, on: MovieProblem | None = None
+    ) -> SurfaceFields:
+        """One forward solution. The `name` and `into` are those of `replay`; it may be `on` another mesh."""
         modes = self.modes
         flux, smoothed = self.in_plane_wall(records)
         for band, _ in self._live:
             flux[:, band.modes] -= _plate_reactions(modes.wall, modes.wavenumber(band.modes), smoothed[:, band.modes])
         temperatures = modes.fields_of(smoothed) + self.problem.model.space.initial[self.face.nodes]
         laws = self.problem.laws(temperature=SurfaceMovie(self.problem.times, temperatures))
-        reactions = replay(self.problem, laws, into, name, one_step=True)[1]
+        reactions = replay(on or self.problem, laws, into, name, one_step=True)[1]
         reactions[0] = 0
         return SurfaceFields(modes.fields_of(flux) + self._to_flux(reactions.T).T, None, temperatures)
 
@@ -165,6 +168,7 @@ def imposed(problem: MovieProblem, tuning: ImposedTuning | None = None) -> Movie
     solution.seen = None if fit.seen.all() else fit.seen.astype(float)
     if problem.experiment.reuse.band:
         fields.sd = np.sqrt(_variance(imposer, records, fields.flux))
+        add_mesh_error(problem, solution, lambda other: imposer.fields(records, "readings", on=other).flux)
     solution.warnings += fit.warnings
     solution.details["regularisation"] = {
         "rule": "marginal likelihood in each band of wavenumber",

@@ -1,7 +1,7 @@
 """Steady maps from a movie: the boundary law fitted to the reduced movie, less the reduction's bias, with a band.
 
 The band has four parts: the noise that differs among the points, the noise that they share, the error of the
-correction for bias, and the conduction model's own error.
+correction for bias, and the mesh's error, which is measured on a second mesh.
 """
 
 import math
@@ -17,6 +17,7 @@ from femihcp.conduction.solvers import factorize
 from femihcp.instruments.mode_noise import noise_of_modes
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.drift import convective_pairs, drift_name
+from femihcp.inverse.mesh_error import POOLED_ELEMENTS, note_mesh_error, with_other_layers
 from femihcp.inverse.movies.coverage import local_mean, surface_named
 from femihcp.inverse.movies.frame_fit import bridged
 from femihcp.inverse.movies.law_fit import LawEstimate, LawFit
@@ -135,14 +136,27 @@ def _noise_variance(found: LawEstimate, samples: Array) -> Array:
     return found.variances * lowered[:, None] + found.by_errors
 
 
-def _bias(refit: _Refit, values: Array, to_nodes: _ToNodes) -> Array:
-    """What the same estimate gets wrong on a movie simulated from these maps, chiefly through its first frames."""
+def _bias(refit: _Refit, values: Array, to_nodes: _ToNodes, measuring: bool = False) -> tuple[Array, Array]:
+    """What the same estimate gets wrong on a movie simulated from these maps, chiefly through its first frames.
+
+    Once that is subtracted, the estimate is as right as the simulation. So if `measuring`, also the standard deviation
+    that the simulation's own error gives; else zeros.
+    """
     experiment = refit.problem.experiment
+    observations = experiment.observations
     nodal = [to_nodes(value) for value in values]
     laws = dict(zip(experiment.unknowns, map(SurfaceField, nodal), strict=True))
-    pairs = zip(experiment.observations, experiment.predict_records(laws, experiment.observations), strict=True)
+    pairs = zip(observations, experiment.predict_records(laws, observations), strict=True)
     records = [np.where(np.isfinite(item.record), simulated, np.nan) for item, simulated in pairs]
-    return refit(records) - np.array([to_nodes.sampler @ part for part in nodal])
+    found = refit(records)
+    bias = found - np.array([to_nodes.sampler @ part for part in nodal])
+    if not measuring:
+        return bias, np.zeros(bias.shape)
+    errors = with_other_layers(experiment).record_errors(records, laws, observations)
+    for record, error in zip(records, errors, strict=True):
+        error += record
+    squares = np.array([to_nodes(part) for part in np.nan_to_num(refit(errors) - found)]) ** 2
+    return bias, np.sqrt(local_mean(squares, to_nodes.surface, POOLED_ELEMENTS))[:, to_nodes.nearest_nodes]
 
 
 def _variance_of_correction(change: Array, error: Array, to_nodes: _ToNodes) -> Array:
@@ -155,9 +169,12 @@ def _variance_of_correction(change: Array, error: Array, to_nodes: _ToNodes) -> 
     return np.maximum(local_mean(after - before, to_nodes.surface, _POOLED_ELEMENTS), 0)[:, to_nodes.nearest_nodes]
 
 
+def _sizes(fit: LawFit, values: Array) -> Array:
+    return np.abs(values - np.outer([key == "fluid_temperature" for key in fit.keys], fit.problem.lead.initial))
+
+
 def _separated(fit: LawFit, values: Array, variances: Array) -> Flags:
-    sizes = np.abs(values - np.outer([key == "fluid_temperature" for key in fit.keys], fit.problem.lead.initial))
-    apart = (np.sqrt(variances) < _SEPARATED * sizes).all(axis=0) | (len(values) == 1)
+    apart = (np.sqrt(variances) < _SEPARATED * _sizes(fit, values)).all(axis=0) | (len(values) == 1)
     return np.asarray(np.isfinite(values).all(axis=0) & apart)
 
 
@@ -183,11 +200,15 @@ def steady_maps(
     solution.tuning = SteadyTuning(movie.tuning, separated)
     to_nodes = _ToNodes(problem, separated if separated.any() else valid)
     if movie.route != "one-dimensional" and separated.any():
-        bias = np.where(separated, _bias(refit, values, to_nodes), 0.0)
+        bias, of_mesh = _bias(refit, values, to_nodes, experiment.reuse.band)
+        bias = np.where(separated, bias, 0.0)
         values = values - bias
         if experiment.reuse.band:
-            change = _bias(refit, values + samples[0], to_nodes) - bias
+            change = _bias(refit, values + samples[0], to_nodes)[0] - bias
             variances = variances + _variance_of_correction(change, samples[0], to_nodes)
+            for path, *parts in zip(experiment.unknowns, of_mesh, _sizes(fit, values), np.sqrt(variances), strict=True):
+                note_mesh_error(solution, path, *(part[separated] for part in parts))
+            variances = variances + of_mesh**2
     sds = np.sqrt(variances + (problem.model.accuracy * found.by_rise) ** 2)
     points = problem.lead.layout.points
     # A fit could go below zero between the points, so each node takes its nearest point's sd and flag.
