@@ -1,1 +1,1 @@
-"""Plots, PyVista scenes and the HTML page."""
+"""Plots, the view of the body, and the HTML pages."""

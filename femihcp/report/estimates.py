@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from femihcp.report import charts, findings, histories, map_charts, scene
-from femihcp.report.display import Display, label_of, two_digits
+from femihcp.report import charts, findings, histories, map_charts
+from femihcp.report.body_view import body_view
+from femihcp.report.display import Display, two_digits
 from femihcp.report.field_sections import (
-    ESTIMATED,
     FlatViews,
     Groups,
     Summary,
@@ -118,17 +118,8 @@ def _body(summary: Summary, groups: Groups, display: Display) -> Section:
         )
     if "mesh" not in groups:
         return section
-    surfaces = [data for _, data in named(groups, "surfaces")]
-    keys = [key for key in (*ESTIMATED, "wall_temperature") if any(key in data and data[key].dims for data in surfaces)]
-    if keys:
-        view = scene.scene_of(groups, keys[0], display)
-        section.viewers.append(scene.for_viewer(view))
-        if png := scene.picture(view):
-            section.pictures.append(Picture("surface", f"{label_of(keys[0]).capitalize()} on the surface.", png))
-        else:
-            section.text = (
-                "PyVista could not draw here, as there is no OpenGL (on Debian or Ubuntu, install libosmesa6)."
-            )
+    if view := body_view(summary, groups, display):
+        section.pictures.append(Picture("surface", view.caption, view.png, medium="paper", live=view.html))
     if groups["mesh"].sizes["axis"] == 2:
         section.draw(
             "section",

@@ -25,6 +25,8 @@ class Picture:
     png: bytes
     probes: Mapping[str, Any] | None = None
     medium: Medium = "both"
+    #: HTML that takes the picture's place on a screen, unless its script hides it.
+    live: str = ""
 
 
 @dataclass(frozen=True)
@@ -41,13 +43,12 @@ class TextTable:
 
 @dataclass
 class Section:
-    """`viewers` are bodies that can be turned. A section that `leads` shows the answer itself."""
+    """A section that `leads` shows the answer itself."""
 
     title: str
     text: str = ""
     tables: list[TextTable] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
-    viewers: list[Mapping[str, Any]] = field(default_factory=list)
     listing: str = ""
     leads: bool = False
 
@@ -72,7 +73,7 @@ def html_of(page: Page, template: str = "page.html") -> str:
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
     )
     environment.filters["inline"] = lambda png: "data:image/png;base64," + base64.b64encode(png).decode()
-    shown = [part for part in page.sections if part.tables or part.pictures or part.listing or part.viewers]
+    shown = [part for part in page.sections if part.tables or part.pictures or part.listing]
     return environment.get_template(template).render(page=page, sections=shown)
 
 

@@ -1,11 +1,9 @@
 import re
-import shutil
 
 import pytest
 from support import shipped_case
 
 import femihcp as f
-from femihcp.report import scene
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +28,7 @@ def opened(browser, result, folder):
     return page
 
 
-def test_a_map_report_opens_offline_leads_with_the_verdict_and_turns(browser, cone, tmp_path):
+def test_a_map_report_opens_offline_leads_with_the_verdict(browser, cone, tmp_path):
     page = opened(browser, cone, tmp_path)
     assert page.inner_text("h1") == "<script>alert(1)</script> cone"
     assert page.inner_text("h1 + .verdict").startswith("Verdict: sound.")
@@ -43,25 +41,6 @@ def test_a_map_report_opens_offline_leads_with_the_verdict_and_turns(browser, co
         "Method and computation",
         "Inputs",
     ]
-    canvas = page.locator("canvas")
-    canvas.hover()
-    before = canvas.evaluate("canvas => canvas.toDataURL()")
-    page.mouse.down()
-    page.mouse.move(canvas.bounding_box()["x"] + 600, canvas.bounding_box()["y"] + 300, steps=3)
-    assert canvas.evaluate("canvas => canvas.toDataURL()") != before
-
-
-def test_pyvista_draws_the_surface_and_a_missing_opengl_costs_only_that_picture(cone, tmp_path, monkeypatch):
-    cone.save(tmp_path / "drawn")
-    if not (tmp_path / "drawn" / "figures" / "surface.png").exists():
-        pytest.skip("there is no OpenGL here")
-    monkeypatch.setattr(scene.sys, "executable", shutil.which("false"))
-    cone.save(tmp_path / "plain")
-    assert "PyVista could not draw" in (tmp_path / "plain" / "report.html").read_text()
-    assert (
-        len(list((tmp_path / "plain" / "figures").iterdir()))
-        == len(list((tmp_path / "drawn" / "figures").iterdir())) - 1
-    )
 
 
 def test_a_result_shows_itself_in_a_notebook(cone):
