@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from femihcp.cli import sensors, tools
+from femihcp.cli import picking, sensors, tools
 from femihcp.cli.common import Case, Changes, Out, Report, Scheduler, Workers, finish, folder_for, loaded, parsed
 from femihcp.cli.parts import show_parts
 from femihcp.cli.terminal import say, show_table, show_warnings, working
@@ -145,6 +145,7 @@ def mesh(case: Case, out: Out = None, changes: Changes = None) -> None:
     show_warnings(warnings)
 
 
+app.add_typer(picking.commands)
 app.add_typer(sensors.commands)
 app.add_typer(tools.commands)
 
