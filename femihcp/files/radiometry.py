@@ -152,16 +152,20 @@ class RadiometryEntry:
     atmosphere: AtmosphereEntry | None = None
 
 
+class SettingNote(str):
+    """Says which setting stands in for a key that the case leaves out."""
+
+
 def radiometry_of(entry: RadiometryEntry, flir: FlirSettings | None, name: str, context: Context) -> Radiometry:
     """The case's keys, and for those that it leaves out the settings of a FLIR file. `name` is the map's file."""
     stored = flir.radiometry if flir else Radiometry()
     if entry.emissivity is None:
         origin = f"that the file holds, {stored.emissivity:g}," if flir else "of 1"
-        context.warnings.append(f"{name}: the emissivity {origin} is used at every angle. Give radiometry.emissivity.")
+        note = f"{name}: the emissivity {origin} is used at every angle. Give radiometry.emissivity."
+        context.warnings.append(SettingNote(note))
     if flir and entry.reflected_temperature is None and entry.emissivity != 1:
-        context.warnings.append(
-            f"{name}: the reflected temperature that the file holds, {flir.reflected_temperature:.5g} K, is used."
-        )
+        note = f"{name}: the reflected temperature that the file holds, {flir.reflected_temperature:.5g} K, is used."
+        context.warnings.append(SettingNote(note))
     found = Radiometry(
         planck=_planck(entry.planck or {}, stored.planck) if entry.planck is not None or not entry.band else None,
         band=entry.band,

@@ -6,6 +6,7 @@ import numpy as np
 
 from femihcp.files.context import Context, options_of
 from femihcp.files.maps import MapEntry, Registration, map_of, register_frames
+from femihcp.files.radiometry import SettingNote
 from femihcp.files.readers import read_frames, read_points
 from femihcp.problem.errors import InputError, refuse
 from femihcp.problem.measurements import Map, is_snapshot
@@ -18,10 +19,13 @@ def with_before(item: Map, entry: MapEntry, line: bool, context: Context) -> Map
     if item.readings is None:
         raise refuse("is used only with a file", "Remove it, or add a file.", key="before")
     shape = item.readings.shape[0 if is_snapshot(item) else 1 :]
+    own = replace(context, warnings=[])
     try:
-        found = _read(entry, shape, line, context)
+        found = _read(entry, shape, line, own)
     except InputError as error:
         raise InputError(*(replace(fault, key="before", value=entry.before) for fault in error.faults)) from None
+    # A FLIR picture brings its own calibration, but the map's settings apply to it.
+    context.warnings += (note for note in own.warnings if not isinstance(note, SettingNote))
     assert found.readings is not None
     pictures = np.array(found.readings if np.ndim(found.time) else found.readings[None], dtype=float)
     if pictures.shape[1:] != shape:

@@ -65,12 +65,17 @@ def _through_lens(local: Array, focal_length: Array | float, centre: Array, dist
     return centre + focal_length * ideal * stretch
 
 
-def pinhole_of(camera: Camera, shape: tuple[int, ...], facing: Callable[[Array], float] | None = None) -> Pinhole:
-    """`facing` says how well the marks face a camera at some position, for when their picture alone cannot tell."""
+def pinhole_of(
+    camera: Camera, shape: tuple[int, ...], facing: Callable[[Array], float] | None = None, screened: bool = True
+) -> Pinhole:
+    """`facing` says how well the marks face a camera at some position, for when their picture alone cannot tell.
+
+    If the marks are `screened`, those that disagree with the others are left out.
+    """
     centre = np.array(camera.principal_point or (np.array(shape[-2:]) - 1) / 2, dtype=float)
     if camera.marks is not None:
         lens = camera.focal_length, camera.principal_point and tuple(centre), camera.distortion, camera.mirrored
-        left_out = _wrong_marks(camera.marks.tobytes(), lens, tuple(centre))
+        left_out = _wrong_marks(camera.marks.tobytes(), lens, tuple(centre)) if screened else ()
         return replace(_fitted(camera, np.delete(camera.marks, left_out, axis=0), centre, facing), left_out=left_out)
     position, target, up = np.array([camera.position, camera.look_at, camera.up], dtype=float)
     away = unit(target - position)

@@ -179,7 +179,10 @@ class Experiment:
 
     def _observed(self, path: str, source: Sensor | Map, layout: Layout) -> Observation:
         if path in self._at_start:
-            item = replace(self._at_start.pop(path), source=source, initial=_initial_at(self.nominal, layout))
+            item = self._at_start.pop(path)
+            # A radiometer has already converted the stated noise.
+            source = replace(source, noise=item.source.noise)
+            item = replace(item, source=source, initial=_initial_at(self.nominal, layout))
         else:
             item = self._screened(path, source, layout)
         is_repeat = path in self.reuse.noise

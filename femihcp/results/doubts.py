@@ -22,6 +22,7 @@ from femihcp.problem.problem import Problem, material_names, materials_of
 from femihcp.problem.quantities import Formula, Table, evaluate, number
 from femihcp.problem.verdict import Doubt
 from femihcp.results.films import film_warnings, under_coating_warnings
+from femihcp.results.marks import mark_warnings
 from femihcp.results.resolution import resolution_warnings
 from femihcp.results.verdict import prefixed
 
@@ -47,6 +48,7 @@ def reading_warnings(observation: Observation) -> Iterator[str]:
     """What is doubtful in the readings themselves, before any fit."""
     yield from (prefixed(f"{observation.label}: ", note) for note in observation.notes)
     yield from camera_warnings(observation)
+    yield from mark_warnings(observation)
     if observation.source.readings is None:
         return
     noise = observation.noise.absolute

@@ -36,6 +36,7 @@ from femihcp.results.view import add_view
 from femihcp.studies.budget import add_budget
 from femihcp.studies.history_mesh_error import add_history_mesh_error
 from femihcp.studies.onset import with_start
+from femihcp.studies.steadying import steadied
 from femihcp.studies.subsets import subset_doubts
 from femihcp.studies.virtual import noisy_record, truth_of, with_readings
 
@@ -52,7 +53,7 @@ def checked(problem: Problem) -> Iterator[None]:
 
 def prepared(problem: Problem) -> Experiment:
     """With its mesh built and checked, and its virtual readings made."""
-    experiment = Experiment(with_start(with_readings(problem)))
+    experiment = Experiment(with_start(with_readings(steadied(problem))))
     with task("mesh"):
         experiment.check()
     return experiment
@@ -147,7 +148,7 @@ def _add_classical(experiment: Experiment, solution: Solution) -> None:
 def simulate(problem: Problem) -> Outcome:
     began = time.perf_counter()
     with checked(problem):
-        experiment = Experiment(truth_of(problem))
+        experiment = Experiment(truth_of(steadied(problem)))
         with task("mesh"):
             experiment.check()
         outcome = _assembled(experiment, Solution({}, {}))

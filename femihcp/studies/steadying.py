@@ -17,10 +17,12 @@ from femihcp.instruments.radiometer import Radiometer
 from femihcp.instruments.resampling import SUPPORT, Resampler
 from femihcp.instruments.tracking import LEAST_DOTS, Track, Tracker
 from femihcp.inverse.experiment import Experiment
+from femihcp.inverse.planning import reference_temperature
 from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.camera import Camera
 from femihcp.problem.errors import InputError, refuse
 from femihcp.problem.measurements import Map, is_snapshot
+from femihcp.problem.paths import substitute
 from femihcp.problem.problem import Problem
 from femihcp.problem.spill import frame_batches, movie_array
 from femihcp.problem.verdict import Doubt
@@ -55,6 +57,9 @@ def steadied(problem: Problem) -> Problem:
         return problem
     maps = [followed[index].item if index in followed else item for index, item in enumerate(problem.maps)]
     refitted = replace(problem, maps=tuple(maps))
+    if problem.body.initial_temperature == "measured":
+        # Only the mesh is wanted of it, and the pictures are not yet fit to be measured.
+        refitted = substitute(refitted, {"body.initial_temperature": reference_temperature(problem)})
     notes = list(problem.source.warnings)
     for index, own in followed.items():
         item = own.item if own.track.parameters is None else _brought_back(own, Experiment(refitted), index)
@@ -65,13 +70,13 @@ def steadied(problem: Problem) -> Problem:
 
 def _stacks(item: Map) -> list[Array]:
     """The wind-off picture if there is one, then the readings; each as (frames, rows, columns)."""
-    parts = (part for part in (getattr(item, "before", None), item.readings) if part is not None)
+    parts = (part for part in (item.before, item.readings) if part is not None)
     return [part.reshape(-1, *part.shape[-2:]) for part in parts]
 
 
 def _with_pictures(item: Map, stacks: list[Array]) -> Map:
-    changes = {"before": stacks[0][0]} if len(stacks) > 1 else {}
-    return replace(item, readings=stacks[-1][0] if is_snapshot(item) else stacks[-1], **changes)
+    before = None if item.before is None else stacks[0][0]
+    return replace(item, before=before, readings=stacks[-1][0] if is_snapshot(item) else stacks[-1])
 
 
 def _followed(item: Map, path: str) -> _Followed | None:

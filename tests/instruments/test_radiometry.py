@@ -216,12 +216,12 @@ def test_a_refractive_index_is_estimated_from_a_known_flux():
     assert abs(index.value - 1.7) < 3 * index.sd < 0.05
 
 
-def converted(folder, picture, keys, flir=None):
+def converted(folder, picture, keys, flir=None, text=CASE):
     """The surface temperatures of a case that holds this picture, and its warnings."""
     picture = np.broadcast_to(picture, (6, 8))
     with (folder / "picture").open("wb") as file:
         np.save(file, picture) if flir is None else file.write(fff(picture, **flir))
-    (folder / "case.toml").write_text(CASE + keys)
+    (folder / "case.toml").write_text(text + keys)
     case = f.load_case(folder / "case.toml")
     (item,) = Experiment(case).observations
     return item.values[0], " ".join([*case.source.warnings, *item.notes]), case
@@ -264,6 +264,18 @@ def test_keys_override_the_settings_of_a_flir_file(tmp_path):
     found, said, _ = converted(tmp_path, counts, keys, {"emissivity": 0.5, "distance": 30.0, "o": -7000})
     assert found[:7] == pytest.approx(350.0, abs=0.01)
     assert "emissivity that" not in said
+
+
+@pytest.mark.parametrize("initial", ["300 K", "measured"])
+def test_a_wind_off_picture_has_its_own_calibration_and_the_maps_settings(tmp_path, initial):
+    start, other = 300.0 + 4 * (initial == "measured"), {"r2": 0.005, "o": -8000}
+    wind_off = received(np.full((6, 8), start), 0.9, lambda kelvin: black_body(kelvin, **other))
+    (tmp_path / "off").write_bytes(fff(wind_off, emissivity=0.5, **other))
+    flir = {"emissivity": 0.9, "window": 0.8}
+    case = CASE.replace("300 K", initial)
+    found, said, _ = converted(tmp_path, received(350.0, 0.9), 'before = "off"', flir, case)
+    assert found == pytest.approx(350.0, abs=0.02)
+    assert "0.5" not in said
 
 
 @pytest.mark.parametrize(
