@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_hex, to_rgb
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from femihcp.report.charts import as_png
@@ -18,6 +17,7 @@ from femihcp.report.field_sections import ESTIMATED
 from femihcp.report.naming import Names, sentence
 from femihcp.report.packing import packed, with_three
 from femihcp.report.painting import Groups, PaintedSurface, Scene, Summary, scene_of
+from femihcp.report.probes import Chart
 from femihcp.report.still import still_of
 
 #: The first of these that varies over a surface is shown.
@@ -134,12 +134,12 @@ def _geometry(scene: Scene, unit: Unit, display: Display) -> dict[str, Any]:
     }
 
 
-def _still(scene: Scene, unit: Unit, bar: ColourBar) -> Figure:
+def _still(scene: Scene, unit: Unit, bar: ColourBar) -> Chart:
     values, facing = still_of(scene)
     scale = ScalarMappable(Normalize(bar.low, bar.high), colormaps[_COLOURS].with_extremes(bad=_GREY))
     light = (_AMBIENT + (1 - _AMBIENT) * facing[..., None]) ** (1 / _GAMMA)
     picture = np.nan_to_num(scale.to_rgba(unit(values))[..., :3] * light, nan=1.0)
-    figure = Figure(figsize=(9.0, float(np.clip(7.5 * values.shape[0] / values.shape[1], 3.0, 4.8))))
+    figure = Chart(figsize=(9.0, float(np.clip(7.5 * values.shape[0] / values.shape[1], 3.0, 4.8))))
     axis = figure.add_axes((0.01, 0.02, 0.82, 0.96))
     axis.imshow((255 * picture.clip(0, 1)).astype(np.uint8))
     axis.set_axis_off()

@@ -223,7 +223,7 @@ def _rest(mesh: xr.Dataset, painted: list[xr.Dataset], sweep: Sweep) -> tuple[Ar
     free = KDTree(taken).query(points[outer].mean(axis=1), distance_upper_bound=2 * small)[0] > small
     if sweep.axes[0] == "r":
         free &= points[outer, 0].max(axis=1) > small
-    parts = [(np.zeros((0, 3)), np.zeros((0, 3), dtype=int))]
+    parts: list[tuple[Array, Indices]] = [(np.zeros((0, 3)), np.zeros((0, 3), dtype=int))]
     if free.any():
         skin = skin_of(points, outer[free], sweep)
         parts.append((skin.points, skin.triangles))
@@ -242,7 +242,7 @@ def _direction(surfaces: list[PaintedSurface], camera: Pinhole | None, sweep: Sw
         return -camera.axes[2], -camera.axes[0]
     if sweep.axes[0] == "r" and sweep.is_open:
         return np.array([0.3, -1.0, -0.25]), np.array([1.0, 0.0, 0.0])
-    outward = np.zeros(3)
+    outward: Array = np.zeros(3)
     for surface in surfaces:
         strength = np.nan_to_num(surface.values * (surface.seen > 0.5 if surface.seen.any() else 1)) ** 2
         outward += strength[surface.skin.triangles].mean(axis=1) @ surface.skin.normals
