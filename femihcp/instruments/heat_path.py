@@ -16,7 +16,7 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import coating_region, conductance, terms
 from femihcp.problem.coatings import depth_origin
 from femihcp.problem.frames import variables_at
-from femihcp.problem.materials import Material, capacity_at, conductivity_at
+from femihcp.problem.materials import Material, capacity_at, conductivity_at, principal_conductivities
 from femihcp.problem.measurements import Map, Sensor
 from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.problem import Problem, end_of, materials_of, start_of
@@ -181,7 +181,9 @@ def _slabs(nominal: Problem, initial: float) -> list[Slab]:
             replace(slab, thickness=number(layer.thickness), resistance=number(layer.contact_resistance))
             for slab, layer in zip(slabs, body.layers, strict=True)
         ]
-    return [replace(slabs[0], thickness=number(getattr(body, "wall", None)) or math.inf)]
+    # The face may look any way, and the poorest direction leaves the least of a pulse.
+    least = min(principal_conductivities(next(iter(materials_of(nominal).values())), initial))
+    return [replace(slabs[0], thickness=number(getattr(body, "wall", None)) or math.inf, conductivity=least)]
 
 
 def _cooling(nominal: Problem, name: str | None, points: Array, initial: float) -> float:
