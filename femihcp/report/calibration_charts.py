@@ -8,8 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from femihcp.report.charts import BLUE, GREY, ORANGE, literal, new_figure
-from femihcp.report.design_charts import plain_logarithm
+from femihcp.report.charts import BLUE, GREY, ORANGE, literal, new_figure, plain_logarithm
 from femihcp.report.display import Display
 from femihcp.report.probes import Chart
 

@@ -66,6 +66,10 @@ def page(summary: Summary, groups: Groups) -> Page:
     return framed(summary, headline(summary), [*sections, _budget(summary, groups["budget"], display), sizes])
 
 
+def _signed(error: float) -> str:
+    return f"{float(f'{round(100 * error, 2):.2g}') + 0.0:+g}%"
+
+
 def _cells(data: xr.Dataset, display: Display) -> list[tuple[list[str], xr.Dataset]]:
     """Each simulated record, with the words that open its row."""
     found = []
@@ -86,7 +90,7 @@ def _methods(summary: Summary, data: xr.Dataset, display: Display) -> Section:
         f"Every method{'' if scale['fluid_known'] else ' but secant'} is given the fluid temperature.",
     )
     rows = [
-        [*words, *(f"{float(cell[f'{method}_error']):+.2%}" for method in METHODS), f"{int(cell['iterations'])}"]
+        [*words, *(_signed(float(cell[f"{method}_error"])) for method in METHODS), f"{int(cell['iterations'])}"]
         for words, cell in _cells(data, display)
     ]
     section.tables.append(TextTable(rows, ("Bi", "h", "fluid", "duration", *METHODS.values(), "iterations")))
@@ -119,7 +123,10 @@ def _budget(summary: Summary, data: xr.Dataset, display: Display) -> Section:
         for path, part in found["inputs"].items()
     }
     rows = [
-        [labels.get(source, source), *(f"{errors[source]:.2%}" for errors in found["errors"].values())]
+        [
+            labels.get(source, source),
+            *(_signed(errors[source]).removeprefix("+") for errors in found["errors"].values()),
+        ]
         for source in (*labels, "noise", "total")
     ]
     section.tables.append(TextTable(rows, ("source", *(ANSWERS[answer] for answer in found["errors"]))))

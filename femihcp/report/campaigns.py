@@ -20,6 +20,8 @@ from femihcp.report.verdicts import Judgement, other_warnings
 _MARKS: dict[Verdict, tuple[str, str]] = {"sound": ("o", BLUE), "doubtful": ("s", ORANGE), "failed": ("x", "#b3261e")}
 _PEAK = ", peak"
 _PLOTTED = 6
+#: Up to so many answers get a column each; more share one.
+_COLUMNS = 3
 
 
 class RunEntry(NamedTuple):
@@ -55,10 +57,17 @@ def in_words(summary: Mapping[str, Any]) -> str:
 
 
 def campaign_page(entries: Sequence[RunEntry], reports: bool) -> Page:
-    heading = ("verdict", "run", "status", "answer", "reasons, warnings and errors")
-    section = Section("Runs", tables=[TextTable([_cells(entry, reports) for entry in entries], heading)])
+    common = Counter(path for entry in entries for path in answers_of(entry.summary))
+    columns = {
+        path: _name_of(path, entry.summary)
+        for entry in entries
+        for path in answers_of(entry.summary)
+        if len(common) <= _COLUMNS
+    }
+    heading = ("verdict", "run", "status", *(columns.values() or ["answer"]), "reasons, warnings and errors")
+    section = Section("Runs", tables=[TextTable([_cells(entry, list(columns), reports) for entry in entries], heading)])
     plots = []
-    for path, count in Counter(path for entry in entries for path in answers_of(entry.summary)).most_common(_PLOTTED):
+    for path, count in common.most_common(_PLOTTED):
         if count > 1:
             having = [entry for entry in entries if path in answers_of(entry.summary)]
             plots.append(Section(_name_of(path, having[0].summary)))
@@ -78,9 +87,12 @@ def _judgement(entries: Sequence[RunEntry]) -> Judgement:
     return Judgement(present[-1], f"Of {counted(len(entries), 'run')}: {tally}.")
 
 
-def _cells(entry: RunEntry, reports: bool) -> list[str | Link]:
+def _cells(entry: RunEntry, columns: Sequence[str], reports: bool) -> list[str | Link]:
+    display = Display(entry.summary)
+    found = {path: display.text(value, unit, sd) for path, (value, sd, unit) in answers_of(entry.summary).items()}
+    answers = [found.get(path, "") for path in columns] or [in_words(entry.summary)]
     if not entry.summary:
-        return [entry.verdict, entry.name, entry.status, "", entry.message]
+        return [entry.verdict, entry.name, entry.status, *answers, entry.message]
     link = Link(entry.name, f"{entry.folder}/{'report.html' if reports else 'summary.json'}")
     remedy = [f"Likeliest remedy: {entry.summary['remedy']}"] if entry.summary["remedy"] else []
     words = [
@@ -88,7 +100,7 @@ def _cells(entry: RunEntry, reports: bool) -> list[str | Link]:
         *remedy,
         *other_warnings(entry.summary),
     ]
-    return [entry.verdict, link, entry.status, in_words(entry.summary), "\n".join(words)]
+    return [entry.verdict, link, entry.status, *answers, "\n".join(words)]
 
 
 def _across_runs(entries: Sequence[RunEntry], path: str) -> Chart:

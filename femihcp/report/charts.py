@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.tri import Triangulation
 
 from femihcp.geometry import simplices
@@ -39,6 +40,16 @@ def as_png(figure: Chart) -> bytes:
 def literal(text: str) -> str:
     """Users' names are not mathematics."""
     return text.replace("$", r"\$").lstrip("_")
+
+
+def plain_logarithm(axis: Axes, which: str) -> None:
+    """A logarithmic axis with ordinary numbers, and enough of them where it spans little."""
+    axis.set(**{f"{which}scale": "log"})
+    ticks, (low, high) = getattr(axis, f"{which}axis"), getattr(axis, f"get_{which}lim")()
+    steps = (1.0,) if high > 300 * low else (1, 2, 5) if high > 5 * low else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
+    ticks.set_major_locator(LogLocator(subs=steps) if high > 1.5 * low else MaxNLocator(5))
+    ticks.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ticks.set_minor_formatter(NullFormatter())
 
 
 def coordinate_of(data: xr.Dataset) -> str:
@@ -194,6 +205,7 @@ def convergence(history: Sequence[float | None], noise: float | None) -> Chart:
     if noise:
         axis.axhline(noise, color=GREY, linestyle="--", label="noise")
         axis.legend()
+    plain_logarithm(axis, "y")
     axis.set(xlabel="iteration", ylabel="rms residual [K]")
     axis.locator_params(axis="x", integer=True)
     return figure

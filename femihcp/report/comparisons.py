@@ -6,7 +6,7 @@ from femihcp.inverse.experiment import boundary_and_key
 from femihcp.report import charts, findings, map_charts
 from femihcp.report.display import Display, share
 from femihcp.report.estimates import framed
-from femihcp.report.field_sections import FlatViews, Groups, Summary, caption_of, is_curve
+from femihcp.report.field_sections import FlatViews, Groups, Summary, is_curve
 from femihcp.report.naming import Names, sentence
 from femihcp.report.page import Page, Section
 
@@ -35,18 +35,19 @@ def page(summary: Summary, groups: Groups) -> Page:
         name, key = boundary_and_key(path)
         results = {method: groups[f"methods/{method}/{name}"] for method in summary["methods"]}
         first, words = next(iter(results.values())), sentence(Names(summary).of(path))
+        sections.append(section := Section(f"{words}, by each method", leads=True))
         if is_curve(first, key):
             figure = charts.curves_together(results, key, display, findings.reference_of(found))
             caption = "Each method's answer; below, its difference from the first, over that one's 95% band."
-        else:
-            still, sheet, when = FlatViews(first).still(key, None, display)
-            lead, panels = map_charts.estimate_panel(still, key, display), []
-            for method, data in results.items():
-                data = data.sel(time=still["time"]) if when else data
-                sd = data[f"{key}_sd"].values if f"{key}_sd" in data else None
-                panels.append(map_charts.value_panel(method, data, map_charts.seen_values(data, key), lead.unit, sd))
-            figure = map_charts.figure_of(sheet, [replace(panel, limits=lead.limits) for panel in panels], display)
-            caption = caption_of(f"Each method's answer{when}, on the first one's scale.", sheet, lead.values)
-        sections.append(section := Section(f"{words}, by each method", leads=True))
-        section.draw(f"{name}-{key}", caption, figure)
+            section.draw(f"{name}-{key}", caption, figure)
+            continue
+        still, sheet, when = FlatViews(first).still(key, None, display)
+        lead, panels = map_charts.estimate_panel(still, key, display), []
+        for method, data in results.items():
+            data = data.sel(time=still["time"]) if when else data
+            sd = data[f"{key}_sd"].values if f"{key}_sd" in data else None
+            panel = map_charts.value_panel(method, data, map_charts.seen_values(data, key), lead.unit, sd)
+            panels.append(replace(panel, limits=lead.limits, colours=lead.colours))
+        caption = f"Each method's answer{when}, on the first one's scale."
+        map_charts.draw_maps(section, f"{name}-{key}", caption, sheet, panels, display)
     return framed(summary, headline(summary)[:-1], sections, "± is one standard deviation, from the readings alone.")

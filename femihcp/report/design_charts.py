@@ -6,25 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from femihcp.problem.arrays import Array
-from femihcp.report.charts import BLUE, GREY, ORANGE, literal, new_figure
+from femihcp.report.charts import BLUE, GREY, ORANGE, literal, new_figure, plain_logarithm
 from femihcp.report.display import Display
 from femihcp.report.naming import Names
 from femihcp.report.probes import Chart
 
 Facts = Mapping[str, Any]
-
-
-def plain_logarithm(axis: Axes, which: str) -> None:
-    """A logarithmic axis with ordinary numbers, and enough of them where it spans little."""
-    axis.set(**{f"{which}scale": "log"})
-    ticks, (low, high) = getattr(axis, f"{which}axis"), getattr(axis, f"get_{which}lim")()
-    steps = (1.0,) if high > 300 * low else (1, 2, 5) if high > 5 * low else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
-    ticks.set_major_locator(LogLocator(subs=steps))
-    ticks.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    ticks.set_minor_formatter(NullFormatter())
 
 
 def sensitivity(data: xr.Dataset, peaks: Mapping[str, Facts], end: float, display: Display, names: Names) -> Chart:

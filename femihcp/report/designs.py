@@ -1,6 +1,6 @@
 """The report of a design study."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from femihcp.report import design_charts
@@ -94,7 +94,7 @@ def _speed(found: Mapping[str, Any], display: Display) -> str:
 def page(summary: Summary, groups: Groups) -> Page:
     display = Display(summary)
     sections = [_sensitivities(summary, groups, display), _correlations(summary), _choices(summary, groups, display)]
-    sections += [_resolution(summary, groups, display), _dynamics(summary, groups, display)]
+    sections += [_resolution(summary, groups, display), *_dynamics(summary, groups, display)]
     note = f"± is one standard deviation from noise alone, at the values from {summary.get('values_from')}."
     return framed(summary, headline(summary), sections, note if "expected" in summary else "")
 
@@ -140,9 +140,10 @@ def _resolution(summary: Summary, groups: Groups, display: Display) -> Section:
     return section
 
 
-def _dynamics(summary: Summary, groups: Groups, display: Display) -> Section:
-    section = Section("Dynamic response", "To a uniform flux on the heated face, about the initial temperature.")
+def _dynamics(summary: Summary, groups: Groups, display: Display) -> Iterator[Section]:
     for name, found in summary.get("dynamics", {}).items():
+        text = "To a uniform flux on the heated face, about the initial temperature."
+        section = Section(f'Dynamic response of sensor "{name}"', text)
         fitted, (low, high) = found["transfer_function"], found["band"]
         pairs = zip(fitted["residues"], fitted["poles"], strict=True)
         terms = " ".join(f"{residue:+.6g}/(s + {-pole:.6g})" for residue, pole in pairs)
@@ -153,8 +154,8 @@ def _dynamics(summary: Summary, groups: Groups, display: Display) -> Section:
             ("band", f"{low:.3g} to {rounded(display, high, '')} Hz"),
             (f"G(s) in K per W/m², within {percent(fitted['error'])}", terms),
         ]
-        section.tables.append(TextTable(rows, (f'Sensor "{name}"', "")))
+        section.tables.append(TextTable(rows))
         section.draw(f"step-{name}", f'Sensor "{name}" in time.', design_charts.step(groups[f"step/{name}"]))
         figure = design_charts.frequency(groups[f"frequency/{name}"], found)
         section.draw(f"frequency-{name}", f'Sensor "{name}" against frequency.', figure)
-    return section
+        yield section

@@ -18,7 +18,6 @@ Groups = Mapping[str, xr.Dataset]
 
 ESTIMATED = ("flux", "h", "fluid_temperature")
 _DERIVED = ("stanton", "nusselt", "effectiveness", "flux_ratio")
-_GREY = "Grey is not seen, or is off the body."
 
 
 def named(groups: Groups, kind: str) -> Iterator[tuple[str, xr.Dataset]]:
@@ -31,10 +30,6 @@ def is_curve(data: xr.Dataset, key: str) -> bool:
 
 def is_movie(data: xr.Dataset, key: str) -> bool:
     return "time" in data[key].dims and data[key].ndim > 1
-
-
-def caption_of(words: str, sheet: Sheet, values: Any) -> str:
-    return " ".join(filter(None, (words, sheet.remark, _GREY * bool(np.isnan(sheet(values)).any()))))
 
 
 class FlatViews:
@@ -88,12 +83,16 @@ class BoundaryFigures:
         self.summary, self.groups, self.name = summary, groups, name
         self.display, self.names = Display(summary), Names(summary)
         self.data, self.surface = groups[f"boundaries/{name}"], groups.get(f"surfaces/{name}")
-        self.views = FlatViews(self.data, self.surface)
         self.found = {
             key: summary["fields"][path]
             for key in ESTIMATED
             if (path := f"boundaries.{name}.{key}") in summary["fields"]
         }
+        is_read = any(data.attrs.get("boundary") == name for _, data in named(groups, "maps"))
+        if self.surface is not None and not (self.found or is_read) and self.data.sizes.keys() & {"row", "point"}:
+            # It has only the points nearest to another boundary's map, which may all lie on its edge.
+            self.data = self.surface
+        self.views = FlatViews(self.data, self.surface)
         self.profiles = {
             line["name"]: groups[f"profiles/{line['name']}"]
             for line in summary["case"].get("output", {}).get("profiles", ())
@@ -132,7 +131,8 @@ class BoundaryFigures:
             figure = charts.curve(surface, key, self.display, reference)
             section.draw(f"{self.name}-{key}-meridian", f"{words}, along the meridian.", figure)
         if is_curve(self.data, key):
-            section.draw(file, f"{words}.", charts.curve(self.data, key, self.display, reference))
+            band = ", with its 95% band" * (f"{key}_sd" in self.data)
+            section.draw(file, f"{words}{band}.", charts.curve(self.data, key, self.display, reference))
         else:
             frame = self._frame(key) if is_movie(self.data, key) else None
             self._draw_maps(section, key, frame, file, words)
@@ -146,15 +146,13 @@ class BoundaryFigures:
 
     def _draw_maps(self, section: Section, key: str, frame: int | None, file: str, words: str) -> None:
         data, first, when = self.views.still(key, frame, self.display)
-        views = [(data, first, first.name * (first.name == "behind"))]
+        views = [(data, first, "")]
         if sheets.is_surface(self.data):
             views += [(data, sheet, sheet.name) for sheet in self.views.direct[1:]] + self._further(data, key)
         for shown, sheet, suffix in views:
             panels = map_charts.field_panels(shown, key, self.display, self._reference(key))
-            caption = caption_of(f"{words}{when}.", sheet, panels[0].values)
-            section.draw(
-                "-".join(filter(None, (file, suffix))), caption, map_charts.figure_of(sheet, panels, self.display)
-            )
+            name = "-".join(filter(None, (file, suffix)))
+            map_charts.draw_maps(section, name, f"{words}{when}.", sheet, panels, self.display)
 
     def _further(self, data: xr.Dataset, key: str) -> list[tuple[xr.Dataset, Sheet, str]]:
         """What the first view leaves out: a round body unwrapped with all its maps together, or else each other map."""
@@ -164,7 +162,7 @@ class BoundaryFigures:
             nodes = self.surface.isel(time=-1, missing_dims="ignore")
             others = [nodes] if sheets.is_surface(nodes) and not is_movie(self.data, key) else []
         if not others:
-            sheet = None if self.views.direct[0].name == "unwrapped" else self.views.unwrapped
+            sheet = None if self.views.direct[-1].name == "unwrapped" else self.views.unwrapped
             return [(data, sheet, sheet.name)] if sheet else []
         pooled = _pooled([data, *others] if "facets" not in others[0] else others, key)
         if sheets.is_surface(pooled) and (sheet := FlatViews(pooled, self.surface).unwrapped):

@@ -47,6 +47,11 @@ def boiling_curve(data: xr.Dataset, landmarks: Mapping[str, Any], display: Displ
         unit, sign = display.unit(data[name].attrs["units"], data[name].values), -1 if name == "net_flux" else 1
         (line,) = axis.plot(wall, sign * unit(data[name].values), color=BLUE)
         axis.set_ylabel(unit.axis({"net_flux": "heat flux removed", "h": "heat-transfer\ncoefficient"}.get(name, name)))
+        if name == "h":
+            # Both are the same flux, over a difference of temperatures whose own error is small beside it.
+            relative = (data["net_flux_sd"] / abs(data["net_flux"]).where(data["net_flux"] != 0)).values
+            axis.set_ylim(axis.get_ylim())
+            draw_band(figure, axis, line, relative * abs(unit(data["h"].values)))
         if name == "net_flux":
             draw_band(figure, axis, line, unit(data["net_flux_sd"].values))
             for key, text, marker in (

@@ -1,4 +1,4 @@
-"""Fields over a surface, as panels of one flat view. Each function draws one figure."""
+"""Fields over a surface, as panels of one flat view."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from femihcp.report import colours
 from femihcp.report.charts import WIDTH, literal
 from femihcp.report.display import Display, Unit, label_of
 from femihcp.report.naming import sentence
+from femihcp.report.page import Section
 from femihcp.report.probes import Chart, Readout
 from femihcp.report.sheets import MOST_CELLS, Sheet
 
@@ -23,8 +24,10 @@ _PROBED_CELLS = 120_000
 _LEFT, _RIGHT, _BELOW, _ABOVE = 0.75, 0.95, 0.55, 0.35
 _BAR_GAP, _BAR_WIDTH = 0.08, 0.14
 _TALLEST = 3.3
-#: Panels that are wider than this for their height stand one above another.
-_WIDE = 2.4
+#: Panels that are wider than this for their height stand one above another, while the figure is no taller than
+#: half a printed page.
+_WIDE = 2.0
+_TALLEST_FIGURE = 7.0
 #: The shape of a panel whose axes are not both lengths, alone in its row or in a pair; and the extremes of any other.
 _FREE_ASPECTS = (3.0, 1.4)
 _ASPECTS = (1 / 4, 8.0)
@@ -119,9 +122,20 @@ def fit_panels(data: xr.Dataset, display: Display) -> list[Panel]:
     return panels
 
 
+def _aspect(sheet: Sheet, count: int) -> float:
+    if sheet.axes[0][1] != sheet.axes[1][1]:
+        return _FREE_ASPECTS[count > 2]
+    (left, right), (bottom, top) = sheet.limits
+    return float(np.clip(abs((right - left) / (top - bottom)), *_ASPECTS))
+
+
+def _fits_stacked(count: int, aspect: float) -> bool:
+    return count * ((WIDTH - _LEFT - _RIGHT) / aspect + _BELOW + _ABOVE) <= _TALLEST_FIGURE
+
+
 def _rows(count: int, aspect: float, leads: bool) -> list[tuple[int, int]]:
     """For each row, how many panels it has, and how many it would have room for."""
-    if aspect > _WIDE:
+    if aspect > _WIDE and (count <= 2 or _fits_stacked(count, aspect)):
         return [(1, 1)] * count
     if leads and count == 2 and aspect > 1:
         return [(1, 1), (1, 2)]
@@ -133,12 +147,10 @@ def placed(sheet: Sheet, count: int, leads: bool = False) -> tuple[Chart, list[t
 
     They are placed by hand, which halves the drawing time.
     """
-    (left, right), (bottom, top) = sheet.limits
-    aspect = _FREE_ASPECTS[count > 3]
-    if sheet.axes[0][1] == sheet.axes[1][1]:
-        aspect = float(np.clip(abs((right - left) / (top - bottom)), *_ASPECTS))
+    aspect = _aspect(sheet, count)
     rows = _rows(count, aspect, leads)
-    heights = [min(_TALLEST, (WIDTH / room - _LEFT - _RIGHT) / aspect) for _, room in rows]
+    tallest = min(_TALLEST, _TALLEST_FIGURE / len(rows) - _BELOW - _ABOVE) if rows[-1][1] == 1 else _TALLEST
+    heights = [min(tallest, (WIDTH / room - _LEFT - _RIGHT) / aspect) for _, room in rows]
     whole = sum(heights) + len(rows) * (_BELOW + _ABOVE)
     figure, pairs, level = Chart(figsize=(WIDTH, whole)), [], whole
     for (columns, _), height in zip(rows, heights, strict=True):
@@ -182,6 +194,17 @@ def figure_of(sheet: Sheet, panels: Sequence[Panel], display: Display, probed: b
         draw_panel(axis, bar, sheet, panel, display)
         figure.probes.readouts[axis] = readouts
     return figure
+
+
+def draw_maps(section: Section, name: str, words: str, sheet: Sheet, panels: Sequence[Panel], display: Display) -> None:
+    """Wide panels go into figures of two, rather than shrink to fit a page."""
+    aspect = _aspect(sheet, 1)
+    size = 2 if aspect > _WIDE and not _fits_stacked(len(panels), aspect) else len(panels)
+    grey = "Grey is not seen, or is off the body." * bool(np.isnan(sheet(panels[0].values)).any())
+    caption = " ".join(filter(None, (words, sheet.remark, grey)))
+    for first in range(0, len(panels), size):
+        figure = figure_of(sheet, panels[first : first + size], display)
+        section.draw(f"{name}-{1 + first // size}" if first else name, "The same view." if first else caption, figure)
 
 
 def outline(data: xr.Dataset, camera: Mapping[str, Any], display: Display) -> Chart:

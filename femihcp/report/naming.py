@@ -14,6 +14,7 @@ _FACES = {
     "sides": "the sides",
     "outer": "the outer surface",
     "inner": "the inner surface",
+    "outside": "the model",
 }
 _ROUND_FACES = {"front": "the outer surface", "back": "the inner surface"}
 _FACES_BY_SHAPE = {

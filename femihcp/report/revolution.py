@@ -5,7 +5,7 @@ such a surface meets the axis or is parallel to it. For an axis through a with d
 
     n · (d × (p − a)) = d · (p × n) + (a × d) · n = 0,
 
-which is linear in d and in the moment a × d.
+which is linear in d and in the moment a × d. Parts that do not obey it, such as fins, are weighted out of the fit.
 """
 
 from dataclasses import dataclass
@@ -15,20 +15,27 @@ from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.spatial import KDTree, distance_matrix
 
 from femihcp.geometry import simplices
-from femihcp.problem.arrays import Array, Indices
+from femihcp.problem.arrays import Array, Flags, Indices
 
-#: On this share of the surface, the normal must lean round the axis by less than this sine. The flat facets of a
-#: coarse mesh stay below it. A body that is only nearly round passes too, and unwraps just as well.
-_MOST_OF_THE_SURFACE = 0.9
-_LARGEST_LEAN = 0.12
+#: On this share of the surface, the normal must lean round the axis by less than this share of its usual slope from
+#: it. The flat facets of a coarse mesh pass. So does a body that is only nearly round, which unwraps just as well.
+_MOST_OF_THE_SURFACE = 0.7
+_LARGEST_LEAN = 0.1
 #: An axis of the coordinates is preferred while its lean is within this of the best, as on a sphere, where any fits.
-_AS_GOOD = 0.02
-_SAMPLED = 20_000
+_AS_GOOD = 0.01
+_REWEIGHTINGS = 6
+#: The axis is fitted to so many places, and the meridian to so many.
+_FITTED = 3000
+_SAMPLED = 30_000
+#: A part that reaches less than this share as far round the axis as the rest does, such as a fin's edge, is not round.
+_LEAST_REACH = 0.15
 #: A normal is fitted to this many points where there are no facets.
 _NEIGHBOURS = 12
 #: The meridian has corners about this share of its extent apart: finer ones would follow the facets' zigzag.
 _MERIDIAN_STEP = 1 / 100
 _MERIDIAN_POINTS = 2000
+#: Its two ends are compared over the first and the last of so many parts.
+_END_PARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,43 +67,79 @@ def _in_section(local: Array) -> Array:
 
 
 def _normals(points: Array, facets: Indices | None) -> tuple[Array, Array, Array]:
-    """Places on the surface (n, 3), their unit normals of either sign, and the areas that they stand for."""
+    """Places all over the surface (n, 3), their unit normals of either sign, and the areas that they stand for."""
     if facets is not None:
-        nodes, centre = points[facets[:: 1 + len(facets) // _SAMPLED]], np.full((1, 2), 1 / 3)
-        normals = simplices.normal_of(simplices.tangents(nodes, centre))[:, 0]
-        return simplices.shape_values(centre)[0] @ nodes, simplices.unit(normals), np.linalg.norm(normals, axis=1)
+        # Each facet is sampled alike, at points that fill a triangle evenly.
+        count = max(1, _SAMPLED // len(facets))
+        local = np.column_stack([np.arange(count) + 0.5, np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 + 0.25 / count])
+        local[:, 0] /= count
+        local = np.where(local.sum(axis=1, keepdims=True) > 1, 1 - local, local)
+        normals = simplices.normal_of(simplices.tangents(points[facets], local)).reshape(-1, 3)
+        places = (simplices.shape_values(local) @ points[facets]).reshape(-1, 3)
+        return places, simplices.unit(normals), np.linalg.norm(normals, axis=1)
     places = points[:: 1 + len(points) // _SAMPLED]
-    near = points[KDTree(points).query(places, _NEIGHBOURS)[1]]
-    near -= near.mean(axis=1, keepdims=True)
-    return places, np.linalg.eigh(near.transpose(0, 2, 1) @ near)[1][:, :, 0], np.ones(len(places))
+    distances, nearest = KDTree(points).query(places, _NEIGHBOURS)
+    near = points[nearest] - points[nearest].mean(axis=1, keepdims=True)
+    return places, np.linalg.eigh(near.transpose(0, 2, 1) @ near)[1][:, :, 0], distances[:, -1] ** 2
+
+
+def _leans(places: Array, normals: Array, areas: Array, through: Array, direction: Array) -> Array:
+    """Each normal's part round the axis, over the rms part that is not along it: a wavy plate is not a flat cone."""
+    slope = np.sqrt(np.average(1 - np.minimum((normals @ direction) ** 2, 1), weights=areas))
+    around = simplices.unit(np.cross(direction, places - through))
+    return np.abs(np.sum(normals * around, axis=1)) / max(slope, 1e-9)
+
+
+def _fitted_axis(places: Array, normals: Array, areas: Array, given: Array | None) -> tuple[float, Array, Array]:
+    """The lean that most of the surface is within, a point on the axis, and its direction, which may be `given`."""
+    centre, trust = np.average(places, axis=0, weights=areas), np.ones(len(places))
+    moments = np.cross(places - centre, normals)
+    for _ in range(_REWEIGHTINGS):
+        weights = np.sqrt(areas * trust)[:, None]
+        unexplained = weights * (moments - normals @ np.linalg.lstsq(weights * normals, weights * moments)[0])
+        direction = np.linalg.eigh(unexplained.T @ unexplained)[1][:, 0] if given is None else given
+        across = np.linalg.svd(direction[None])[2][1:]
+        moment = np.linalg.lstsq(weights * normals @ across.T, -weights[:, 0] * (moments @ direction))[0] @ across
+        through = centre + np.cross(direction, moment)
+        leans = _leans(places, normals, areas, through, direction)
+        trust = 1 / (1 + (leans / _LARGEST_LEAN) ** 2) ** 2
+    # A face across the axis fits any axis through it, and so has no vote.
+    votes = areas * np.maximum(1 - (normals @ direction) ** 2, 1e-9)
+    return float(np.quantile(leans, _MOST_OF_THE_SURFACE, weights=votes, method="inverted_cdf")), through, direction
 
 
 def _axis(places: Array, normals: Array, areas: Array) -> tuple[Array, Array] | None:
     """A point on the axis, and its direction."""
-    centre = places.mean(axis=0)
-    places, weights = places - centre, np.sqrt(areas)[:, None]
-    moments = np.cross(places, normals)
-    unexplained = weights * (moments - normals @ np.linalg.lstsq(weights * normals, weights * moments)[0])
-    candidates = []
-    for direction in (*np.eye(3)[[2, 0, 1]], np.linalg.eigh(unexplained.T @ unexplained)[1][:, 0]):
-        across = np.linalg.svd(direction[None])[2][1:]
-        moment = np.linalg.lstsq(weights * normals @ across.T, -weights[:, 0] * (moments @ direction))[0] @ across
-        through = np.cross(direction, moment)
-        leans = np.abs(np.sum(normals * simplices.unit(np.cross(direction, places - through)), axis=1))
-        lean = np.quantile(leans, _MOST_OF_THE_SURFACE, weights=areas, method="inverted_cdf")
-        candidates.append((lean, centre + through, direction))
-    limit = min(_LARGEST_LEAN, min(lean for lean, _, _ in candidates) + _AS_GOOD)
-    return next(((through, direction) for lean, through, direction in candidates if lean <= limit), None)
+    some = slice(None, None, 1 + len(places) // _FITTED)
+    fits = [_fitted_axis(places[some], normals[some], areas[some], given) for given in (*np.eye(3)[[2, 0, 1]], None)]
+    limit = min(_LARGEST_LEAN, min(lean for lean, _, _ in fits) + _AS_GOOD)
+    return next(((through, direction) for lean, through, direction in fits if lean <= limit), None)
+
+
+def _step(section: Array) -> float:
+    return _MERIDIAN_STEP * float(np.linalg.norm(np.ptp(section, axis=0)))
+
+
+def _cells(section: Array) -> Indices:
+    """For points (n, 2), the square that each is in, counted from 0."""
+    return np.unique(np.floor(section / _step(section)).astype(int) @ [1, 2**20], return_inverse=True)[1]
+
+
+def _far_reaching(section: Array, areas: Array) -> Flags:
+    """Which points are on rings that go about as far round as most do."""
+    cells = _cells(section)
+    reach = np.bincount(cells, areas)[cells] / np.maximum(section[:, 0], _step(section))
+    usual = np.quantile(reach, 0.5, weights=areas, method="inverted_cdf")
+    return (reach >= _LEAST_REACH * usual) | (section[:, 0] < 2 * _step(section))
 
 
 def _meridian(section: Array) -> Array | None:
     """The line through points (n, 2) that come in any order: the longest path of their minimum spanning tree.
 
-    None if they are not on one line, as where a boundary has both sides of a wall with a gap between its parts.
+    None if they fill an area instead.
     """
-    step = _MERIDIAN_STEP * float(np.linalg.norm(np.ptp(section, axis=0)))
-    cells = np.unique(np.floor(section / step).astype(int) @ [1, 2**20], return_inverse=True)[1]
-    if cells.max() > 10 / _MERIDIAN_STEP:
+    step, cells = _step(section), _cells(section)
+    if not 0 < cells.max() < 10 / _MERIDIAN_STEP:
         return None
     means = np.column_stack([np.bincount(cells, part) for part in section.T]) / np.bincount(cells)[:, None]
     # The tree's routine takes a distance below 1e-8 for no edge at all, so they are given in steps.
@@ -116,29 +159,28 @@ def _meridian(section: Array) -> Array | None:
         outward = simplices.unit(line[end] - line[inner])
         beyond = section[np.linalg.norm(section - line[end], axis=1) <= 2 * step] - line[end]
         line[end] += outward * (beyond @ outward).max(initial=0)
-    (first_radius, first_height), (last_radius, last_height) = line[[0, -1]]
-    from_first = (
-        first_height < last_height if abs(first_radius - last_radius) < 2 * step else first_radius < last_radius
-    )
-    return line if from_first else line[::-1]
+    return line
 
 
 def revolution_of(points: Array, facets: Indices | None = None) -> Revolution | None:
     """For points (n, 3) on a curved surface, with its quadratic triangles if it has any. None if it is not round.
 
-    The arc length starts at the end that is nearer the axis. The angle 0 is towards the next axis of the coordinates.
+    The arc length starts at the narrower end. The angle 0 is towards the next axis of the coordinates.
     """
-    if len(points) <= 2 * _NEIGHBOURS or (axis := _axis(*_normals(points, facets))) is None:
+    if len(points) <= 2 * _NEIGHBOURS:
+        return None
+    places, normals, areas = _normals(points, facets)
+    if not areas.any() or (axis := _axis(places, normals, areas)) is None:
         return None
     through, direction = axis
     leading = int(np.abs(direction).argmax())
     direction = direction * np.sign(direction[leading])
     quarter = simplices.unit(np.cross(direction, np.eye(3)[(leading + 1) % 3]))
-    frame, origin = (
-        np.array([np.cross(quarter, direction), quarter, direction]),
-        through - through @ direction * direction,
-    )
-    return revolved(points, origin, frame)
+    frame = np.array([np.cross(quarter, direction), quarter, direction])
+    origin = through - through @ direction * direction
+    is_round = _leans(places, normals, areas, through, direction) < 3 * _LARGEST_LEAN
+    places, areas = places[is_round], areas[is_round]
+    return revolved(places[_far_reaching(_in_section((places - origin) @ frame.T), areas)], origin, frame)
 
 
 def revolved(points: Array, origin: Array, frame: Array) -> Revolution | None:
@@ -147,4 +189,11 @@ def revolved(points: Array, origin: Array, frame: Array) -> Revolution | None:
         return None
     lengths = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
     arc = np.linspace(0, lengths[-1], _MERIDIAN_POINTS)
-    return Revolution(origin, frame, np.column_stack([np.interp(arc, lengths, part) for part in line.T]), arc)
+    meridian = np.column_stack([np.interp(arc, lengths, part) for part in line.T])
+    # A nose stays near the axis for longer than a flat base does. Between two ends that are alike, height decides.
+    (first_radius, first_height), *_, (last_radius, last_height) = (
+        part.mean(axis=0) for part in np.array_split(meridian, _END_PARTS)
+    )
+    alike = abs(first_radius - last_radius) < _step(line)
+    from_first = first_height < last_height if alike else first_radius < last_radius
+    return Revolution(origin, frame, meridian if from_first else meridian[::-1], arc)

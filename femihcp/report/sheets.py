@@ -20,9 +20,18 @@ _NEIGHBOURS = 6
 #: Fewer points than this are separate instruments, and are drawn as dots of this share of the view.
 _SEPARATE_BELOW = 60
 _DOT = 0.015
-#: A view from the other side is added if more than this share of the points are hidden in the first, and an unwrapped
-#: view must pass through all but this share.
+#: A view from the other side is added if more than this share of the points are hidden in the first.
 _MAY_BE_HIDDEN = 0.1
+#: A point is unwrapped if it is off the meridian by less than this share of its length, plus four times that share of
+#: the radius, which is the sag of a flat facet of 30 degrees.
+_OFF_THE_MERIDIAN = 0.008
+#: An unwrapped view has at least the first share of the points, and is complete from the second.
+_LEAST_UNWRAPPED, _ALL_UNWRAPPED = 0.6, 0.99
+_NEAR_THE_AXIS = 0.3
+#: A gap in the angles that is narrower than this is only the spacing of the points.
+_LEAST_GAP = np.radians(20)
+#: A surface that turns by less is as good as flat, and its axis may be anywhere.
+_LEAST_TURN = np.radians(15)
 _SAMPLED = 20_000
 
 
@@ -31,7 +40,7 @@ class Sheet:
     """`index` (rows, columns) has for each cell, from the top left, a flat place in the field, or −1 for none.
 
     `limits` are (left, right) and (bottom, top) in SI, and `axes` the name and SI unit of each. `remark` is a sentence
-    for the caption.
+    for the caption. A `partial` view leaves out some of the points.
     """
 
     index: Indices
@@ -39,6 +48,7 @@ class Sheet:
     axes: tuple[tuple[str, str], tuple[str, str]]
     name: str = ""
     remark: str = ""
+    partial: bool = False
 
     def __call__(self, values: Array) -> Array:
         return np.where(self.index < 0, np.nan, np.ravel(values)[self.index])
@@ -195,10 +205,10 @@ def _round(data: xr.Dataset, points: Array, surface: xr.Dataset | None) -> Revol
 
 
 def _angles_seen(angles: Array) -> tuple[float, float]:
-    """All but the widest gap. A surface that is seen all round is opened opposite its middle, at a right angle."""
+    """All but the widest gap."""
     order = np.sort(angles)
     gaps = np.diff(order, append=order[0] + 2 * np.pi)
-    if gaps.max() < np.radians(20):
+    if gaps.max() < _LEAST_GAP:
         return -np.pi, np.pi
     first = order[(gaps.argmax() + 1) % len(order)]
     width = 2 * np.pi - gaps.max()
@@ -216,28 +226,28 @@ def unwrapped(data: xr.Dataset, surface: xr.Dataset | None = None, field: Array 
     points = everywhere[places]
     if len(points) < 3 or _is_flat(points) or (body := _round(data, points, surface)) is None:
         return None
-    step = 1 + len(points) // _SAMPLED
-    arcs, angles = body.unwrapped(points[::step])
-    misses = np.linalg.norm(body.wrapped(arcs, angles) - points[::step], axis=1)
-    if np.mean(misses > 0.03 * body.arc[-1]) > _MAY_BE_HIDDEN or not np.ptp(arcs):
+    arcs, angles = body.unwrapped(points)
+    # The meridian is a few chords, and a mesh's facets may be flat: the points are moved onto the surface of the cells.
+    moved, radii = body.wrapped(arcs, angles), np.interp(arcs, body.arc, body.meridian[:, 0])
+    on_it = np.linalg.norm(moved - points, axis=1) <= _OFF_THE_MERIDIAN * (body.arc[-1] + 4 * radii)
+    if on_it.mean() < _LEAST_UNWRAPPED or not np.ptp(arcs[on_it]):
         return None
-    radii = np.interp(arcs, body.arc, body.meridian[:, 0])
+    arcs, angles, moved, radii, places = (part[on_it] for part in (arcs, angles, moved, radii, places))
     # Near the axis, a sliver of surface has every angle.
-    low, high = _angles_seen(angles[radii > 0.3 * radii.max()])
+    outer = radii >= _NEAR_THE_AXIS * radii.max()
+    low, high = _angles_seen(angles[outer])
+    if high - low < _LEAST_TURN:
+        return None
     if field is not None and high - low == 2 * np.pi:
-        peak = np.nan_to_num(np.abs(np.ravel(field)[places[::step]])).argmax()
-        low, high = (
-            (0.0, 2 * np.pi) if abs(angles[peak]) > np.pi / 2 and radii[peak] > 0.3 * radii.max() else (low, high)
-        )
-    count = _cell_count(points)
-    cells = body.wrapped(*np.meshgrid(_centres(arcs.min(), arcs.max(), count), _centres(high, low, 2 * count // 3)))
-    # The meridian is a few chords, and a mesh's facets are flat: the points are moved onto the surface of the cells.
-    found = _nearest(body.wrapped(*body.unwrapped(points)), cells, float(np.ptp(points, axis=0).max()))
+        peak = np.nan_to_num(np.abs(np.ravel(field)[places])).argmax()
+        low, high = (0.0, 2 * np.pi) if abs(angles[peak]) > np.pi / 2 and outer[peak] else (low, high)
+    count = _cell_count(moved)
+    cells = body.wrapped(*np.meshgrid(_centres(arcs.min(), arcs.max(), count), _centres(high, low, count // 2)))
+    index = np.append(places, -1)[_nearest(moved, cells, float(np.ptp(moved, axis=0).max()))]
     along, shift, remark = _meridian_words(body)
-    limits = (arcs.min() + shift, arcs.max() + shift), (low, high)
-    return Sheet(
-        np.append(places, -1)[found], limits, ((along, "m"), ("angle round the axis", "rad")), "unwrapped", remark
-    )
+    limits, partial = ((arcs.min() + shift, arcs.max() + shift), (low, high)), bool(on_it.mean() < _ALL_UNWRAPPED)
+    remark += " Parts that are not round are left out." * partial
+    return Sheet(index, limits, ((along, "m"), ("angle round the axis", "rad")), "unwrapped", remark, partial)
 
 
 def _meridian_words(body: Revolution) -> tuple[str, float, str]:
@@ -286,7 +296,9 @@ def sheets_of(data: xr.Dataset, surface: xr.Dataset | None = None, field: Array 
         return [picture]
     if plane := _plane(everywhere[places], places, names):
         return [plane]
-    return [sheet] if (sheet := unwrapped(data, surface, field)) else _sides(everywhere[places], places, names)
+    if (sheet := unwrapped(data, surface, field)) and not sheet.partial:
+        return [sheet]
+    return [*_sides(everywhere[places], places, names), *filter(None, [sheet])]
 
 
 def space_and_time(values: Array, times: Array, along: Array, name: str) -> Sheet:

@@ -47,6 +47,24 @@ def test_only_the_side_that_is_read_is_unwrapped_also_across_the_seam():
     assert np.degrees(sheet.limits[1]) == pytest.approx([120, 240], abs=4)
 
 
+def test_a_fin_is_left_out_of_the_unwrapped_view_and_shown_from_the_side():
+    arc, _, points = flared()
+    fin = RANDOM.uniform([0.01, 0, 0.015], [0.025, 0, 0.035], (1200, 3)) + RANDOM.choice([-1, 1], (1200, 1)) * [
+        0,
+        1e-3,
+        0,
+    ]
+    *sides, sheet = sheets.sheets_of(listed(np.vstack([points, fin])))
+    assert (bool(sides), sheet.name, sheet.partial) == (True, "unwrapped", True)
+    assert np.nanquantile(abs(sheet(np.append(arc, np.full(1200, np.nan))) - centres(sheet)[0]), 0.99) < 0.002
+
+
+def test_a_wavy_plate_is_not_taken_for_a_flat_cone():
+    x, y = RANDOM.uniform(-0.05, 0.05, (2, 4000))
+    (sheet,) = sheets.sheets_of(listed(np.column_stack([x, y, 1e-3 * np.sin(60 * x)])))
+    assert [name for name, _ in sheet.axes] == ["x", "y"]
+
+
 def test_a_body_that_is_not_round_is_shown_from_both_sides():
     directions = RANDOM.normal(size=(8000, 3))
     points = directions / np.abs(directions).max(axis=1, keepdims=True) * [0.04, 0.005, 0.02]
