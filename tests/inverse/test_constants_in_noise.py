@@ -60,6 +60,13 @@ def test_the_band_covers_and_is_no_wider_than_it_need_be(kind, tare):
     assert sum(bool(solution.warnings) for solution in solutions) <= 1
 
 
+def test_noise_that_never_returns_widens_the_band():
+    """A random walk. The constant takes up most of it, so the residuals look like a brief wander or a filter."""
+    randoms = [np.random.default_rng(seed) for seed in range(20)]
+    errors = (SD * NOISES["white"](random) + 0.02 * np.cumsum(NOISES["white"](random)) for random in randoms)
+    assert_honest([solved(posed(measured(error, tare=True))) for error in errors], 16 / 20, 1.6)
+
+
 def test_a_drift_that_the_fit_would_take_for_heat_is_in_the_band():
     surface = wall_rise(TIMES.clip(0), 0.0)
     drifts = (0.01 * np.random.default_rng(seed).standard_normal(len(TIMES)) + 0.03 * TIMES for seed in range(5))

@@ -7,6 +7,7 @@ from support import warned
 
 import femihcp as f
 from femihcp.api.validation.trial.exact import ExactLayer, ExactWall, movie_rise, record_rise
+from femihcp.instruments.hum import find_lines
 
 T0 = 300.0
 STEEL = {"steel": f.Material(16.0, 7900.0, 500.0)}
@@ -82,6 +83,64 @@ def test_sensors_that_disagree_are_smoothed_to_their_misfit_and_doubted():
     result = record(lambda count: random.normal(0, 0.02, count), 0, (1.5e-3, 3e-3), stated=(1.5e-3, 3.4e-3))
     assert (result.verdict, warned(result, "does not fit")) == ("doubtful", True)
     assert scores(result, pulse, 9.7)[0] < 0.05
+
+
+def shutter(times):
+    return 2e5 * ((times > 2.204) & (times < 6.513))
+
+
+@pytest.mark.parametrize("logger", ["averaged", "wandering"])
+def test_a_shutter_is_found_as_two_jumps_with_a_band_that_covers(logger):
+    """Rounded off by one smoothness for the whole record, its error is 6% of the peak."""
+    result = record(lambda count: LOGGERS[logger](np.random.default_rng(1).normal(0, 0.05, count)), 100, load=shutter)
+    error, sd, covered = scores(result, shutter, 9.7)
+    jumps = result.summary["regularisation"]["jumps"]
+    assert [jump["time"] for jump in jumps] == pytest.approx([2.204, 6.513], abs=0.015)
+    assert [jump["size"] for jump in jumps] == pytest.approx([2e5, -2e5], rel=0.05)
+    assert error < 0.03
+    assert sd < 2.5 * error
+    assert covered > 0.9
+    assert result.verdict == "sound"
+
+
+def test_a_smooth_pulse_is_given_no_jump():
+    result = record(lambda count: np.random.default_rng(1).normal(0, 0.3, count), 0)
+    assert "jumps" not in result.summary["regularisation"]
+
+
+def test_a_hum_is_found_beside_bursts():
+    def errors(count):
+        bursts = 4.0 * np.isin(np.arange(count) // 4, [70, 130, 190])
+        return np.random.default_rng(2).normal(0, 0.05, count) + 0.08 * np.sin(0.9 * np.arange(count)) + bursts
+
+    times = np.arange(1000) * 0.01
+    (line, *_) = find_lines(times, errors(1000)[:, None], 0, 0.1, 30.0)
+    assert line.frequency == pytest.approx(90 / (2 * np.pi), rel=0.01)
+
+
+def test_a_harmonic_of_a_hum_that_is_folded_to_a_slow_wave_is_in_the_band():
+    """At a third of the sampling rate, the third harmonic looks like a slow change of the flux."""
+
+    def errors(count):
+        phases = 2 * np.pi * 0.334 * np.arange(count)
+        return np.random.default_rng(2).normal(0, 0.02, count) + 0.4 * (np.sin(phases) + 0.2 * np.sin(3 * phases))
+
+    error, sd, covered = scores(record(errors, 0), pulse, 9.7)
+    assert covered > 0.85
+    assert sd < 2.5 * error < 0.025
+
+
+def test_readings_that_begin_long_after_the_heating_are_doubted():
+    times = np.arange(350, 1001) * 0.01
+    rise = record_rise(wall(0.01), 1e-3, pulse((np.arange(4000) + 0.5) * 0.0025), 0.0025)[3::4][349:]
+    sensor = f.Sensor(
+        name="late", depth=1e-3, times=times, readings=T0 + rise + np.random.default_rng(0).normal(0, 0.05, 651)
+    )
+    body = f.Plate(layers=(f.Layer(0.01, "steel"),), initial_temperature=T0)
+    laws = {"front": f.Boundary(f.Unknown("history"))}
+    result = f.estimate(f.Problem(body=body, materials=STEEL, boundaries=laws, sensors=(sensor,), start=0.0))
+    assert result.verdict == "doubtful"
+    assert warned(result, "The first reading comes 3.5 s after the start")
 
 
 def test_the_band_allows_for_a_rough_history():

@@ -16,6 +16,7 @@ from femihcp.instruments.characterisation import LEAST_TIMES
 from femihcp.instruments.identification import identify_noise
 from femihcp.instruments.misfit import NEGLIGIBLE, misfit_of, with_misfit
 from femihcp.instruments.noise import NoiseModel, Wander
+from femihcp.inverse.constants.lasting_wander import with_lasting_wander
 from femihcp.inverse.constants.traces import WeightedTrace
 from femihcp.problem.arrays import Array, Indices
 
@@ -66,6 +67,7 @@ def with_residual_noise(
             return found
     else:
         found = _merged(trace, _identified(trace, times, random, scales, white.white), freedom, stated)
+        found = with_lasting_wander(found, residuals, jacobian)
     drifting = _with_drift(found, residuals, jacobian, is_plain)
     misfit = _misfit(found, residuals)
     if misfit and _misfit(drifting, residuals):

@@ -41,7 +41,7 @@ _MOST_SMOOTHER = 2.0**4
 
 
 class _Search:
-    """Jumps beside an evenly smoothed history. `values` (times, unknowns) and `tuned` are those without jumps."""
+    """Jumps beside an evenly smoothed history. `tuned` is that without jumps, and `peaks` are (unknowns,)."""
 
     def __init__(self, linear: LinearisedHistories, tuned: Tuned, peaks: Array) -> None:
         self.blocks = linear.blocks
@@ -72,7 +72,7 @@ class _Search:
         self.smoothing = Smoothing.even(found.values)
 
     def located(self, jump: Jump, others: Sequence[Jump]) -> Jump:
-        """With the posterior of its time and size. Beforehand it lies within a resolution, and is as large as the peak."""
+        """With its posterior time and size. Beforehand it is within a resolution, and as large as the peak."""
         self.allow(others)
         column = [block.path for block in self.blocks].index(jump.path)
         steps = np.diff(self.times)

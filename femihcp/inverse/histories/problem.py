@@ -20,11 +20,14 @@ from femihcp.problem.errors import ComputationError
 from femihcp.problem.limits import require_memory
 from femihcp.problem.measurements import time_constant_of
 from femihcp.problem.quantities import Quantity, Series, evaluate
+from femihcp.problem.verdict import Doubt
 
 #: A sketch is solved at every so many times. A long record's first estimate is smooth over far more.
 _SKETCHED_EVERY = 5
 #: A step is a gap if it is longer than both so many usual steps and this share of the test.
 _GAP_STEPS, _GAP_SHARE = 5, 0.02
+#: A first reading that holds less than this share of the rise has missed too little heat to matter.
+_UNSEEN_SHARE = 0.05
 #: Bytes for each time: the filter's track for each sensor; on a nonlinear model its matrices, and each node's field.
 _TRACK_BYTES, _MATRIX_BYTES, _NODE_BYTES = 900.0, 6e4, 24.0
 
@@ -43,12 +46,32 @@ class Trajectory:
     exact: bool = True
 
 
+def _longest_step(steps: Array) -> float:
+    return max(_GAP_STEPS * float(np.median(steps)), _GAP_SHARE * float(steps.sum()))
+
+
+def late_start_doubts(experiment: Experiment) -> list[str]:
+    """Heat that arrived unseen goes on spreading, and its course cannot be told from the flux of later times."""
+    times = experiment.grid(experiment.fitted)
+    if len(times) < 3 or times[1] - times[0] <= _longest_step(np.diff(times)):
+        return []
+    earliest = [item for item in experiment.fitted if times[1] in item.times]
+    rises = [np.abs(item.values[item.times == times[1]] - item.initial).max() for item in earliest]
+    if not any(rise > _UNSEEN_SHARE * experiment.largest_rise for rise in rises):
+        return []
+    found = (
+        f"The first reading comes {times[1] - times[0]:.3g} s after the start, when the body has already changed by "
+        f"{np.nanmax(rises):.3g} K. The load before it can only be guessed, and an error there lasts."
+    )
+    return [Doubt(found, "Record from before the heating begins, or check start.")]
+
+
 def _with_gaps_filled(times: Array) -> Array:
     """A history is linear between its times. In a long gap it must be free to bend, and its band to open."""
     steps = np.diff(times)
     if not len(steps):
         return times
-    longest = max(_GAP_STEPS * float(np.median(steps)), _GAP_SHARE * float(steps.sum()))
+    longest = _longest_step(steps)
     gaps = np.flatnonzero(steps > longest)
     added = [np.linspace(times[gap], times[gap + 1], 2 * int(steps[gap] / longest) + 3)[1:-1] for gap in gaps]
     return np.sort(np.concatenate([times, *added]))

@@ -17,7 +17,7 @@ from femihcp.inverse.gauss_newton import Step, gauss_newton
 from femihcp.inverse.histories.binning import binned
 from femihcp.inverse.histories.jumps import relocated, with_jumps
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
-from femihcp.inverse.histories.problem import HistoryProblem, Trajectory
+from femihcp.inverse.histories.problem import HistoryProblem, Trajectory, late_start_doubts
 from femihcp.inverse.histories.rivals import Rival, sd_with_rivals, weigh_rivals
 from femihcp.inverse.solution import Solution, Tuning
 from femihcp.inverse.unknowns.blocks import Smoothing
@@ -203,7 +203,7 @@ def _noises(experiment: Experiment, misfit: Wander | None) -> dict[str, NoiseMod
 
 
 def _doubts(fit: _Fit, tuned: Tuned) -> list[str]:
-    found: list[str] = []
+    found = late_start_doubts(fit.problem.experiment)
     if tuned.is_weakest:
         reason = "The smoothing is at the weak end of its range: the noise is probably larger than was measured."
         found.append(Doubt(reason, "State the noise, or check the sensors' depths and the start."))

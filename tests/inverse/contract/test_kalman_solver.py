@@ -73,6 +73,38 @@ def test_kalman_equals_dense(order, inputs, noise):
     assert np.array(found.evidence()) == pytest.approx(np.array(expected.evidence()), rel=1e-3)
 
 
+@pytest.mark.parametrize("inputs", [1, 2])
+def test_kalman_equals_dense_where_a_history_may_jump(inputs):
+    """Densely, the jumps a are further unknowns: u = smooth + Σ a."""
+    system = plate(inputs, [0.2, 0.9])
+    noises = [NOISES["wander"]] * 2
+    readings = readings_of(system, 2)
+    smooth = [HistoryBlock(str(index), TIMES, 2) for index in range(inputs)]
+    jumps = np.where(np.abs(np.arange(COUNT - 1) - 20) < 2, 0.3, 0.0)
+    blocks = [replace(smooth[0], jumps=jumps), *smooth[1:]]
+    smoothing = Smoothing.even(np.full(inputs, 2.0))
+    variances = np.full(readings.shape, noises[0].white ** 2)
+    solver = KalmanSolver(blocks, system, CLOCK, noises, readings, variances)
+    plain = dense(smooth, system, noises, readings)
+    steps = np.pad(np.tri(COUNT, COUNT - 1, -1), ((0, (inputs - 1) * COUNT), (0, 0)))
+    both = np.hstack([np.eye(inputs * COUNT), steps[:, jumps > 0]])
+    priors = [2.0 * (block.roughness(None).T @ block.roughness(None)).toarray() for block in smooth]
+    covariance = np.linalg.inv(both.T @ plain.normal @ both + linalg.block_diag(*priors, np.eye(3) / 0.3))
+    gradient = (plain.normal + linalg.block_diag(*priors)) @ plain.posterior(smoothing).mean()
+    parts = covariance @ both.T @ gradient
+    found = solver.posterior(smoothing)
+    assert found.sd() == pytest.approx(np.sqrt(np.diag(both @ covariance @ both.T)), rel=1e-6)
+    assert found.mean() == pytest.approx(both @ parts, abs=1e-6)
+    assert blocks[0].split(found.mean()[:COUNT], 2.0, None)[0] == pytest.approx(parts[:COUNT], abs=1e-5)
+
+    # One more jump of variance v changes the deviance by  log(1 + v S) − s²/(S + 1/v).
+    score, precision = (part[7, 0] for part in solver.jump_scores(smoothing))
+    before = solver.deviance(smoothing).total
+    solver.blocks = [replace(smooth[0], jumps=jumps + (np.arange(COUNT - 1) == 7)), *smooth[1:]]
+    change = np.log1p(precision) - score**2 / (precision + 1)
+    assert solver.deviance(smoothing).total - before == pytest.approx(change, rel=1e-6)
+
+
 @pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_plates_solver_equals_dense(order, noise):
