@@ -21,9 +21,9 @@ def celsius_blocks(counts: Array, settings: FlirSettings) -> Iterator[Array]:
     def celsius(values: Array) -> Array:
         return radiometer.surface(settings.planck.temperature(settings.unclipped(values.ravel()))) - _CELSIUS
 
-    table = celsius(np.arange(_COUNTS)) if counts.dtype.kind == "u" and counts.itemsize == 2 else None
+    table = celsius(np.arange(float(_COUNTS))) if counts.dtype.kind == "u" and counts.itemsize == 2 else None
     for batch in frame_batches(counts.shape):
-        yield celsius(counts[batch]) if table is None else table[counts[batch]]
+        yield celsius(counts[batch]) if table is None else table[counts[batch].astype(np.uint16, copy=False)]
 
 
 def settings_facts(settings: FlirSettings) -> dict[str, Any]:

@@ -96,11 +96,10 @@ def _read_rows(written: Any, raw: dict[str, Any], context: Context) -> tuple[Arr
     """Radians and emissivities. Bare angles that go beyond π/2 can only be degrees."""
     context = replace(context, units={})
     pairs = isinstance(written, list) and all(isinstance(row, list) and len(row) == 2 for row in written)
-    if pairs and "angle_unit" not in raw and any(isinstance(row[0], str) for row in written):
+    unit = raw.get("angle_unit")
+    if pairs and unit is None and any(isinstance(row[0], str) for row in written):
         written = [[read_number(angle, _ANGLE, context), value] for angle, value in written]
         unit = "rad"
-    else:
-        unit = raw.get("angle_unit")
     angles, values = read_pairs(written, context, raw.get("column", 2)).T
     unit = unit or ("deg" if np.nanmax(angles, initial=0.0) > math.pi / 2 + 1e-3 else "rad")
     return angles * context.convert(unit, _ANGLE)[0], values

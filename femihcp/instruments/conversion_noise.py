@@ -9,7 +9,7 @@ import numpy as np
 from femihcp.instruments.noise import Jump
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.radiometer import Radiometer, radiometer_of
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.measurements import Map
 from femihcp.problem.radiometry import EmissivityTable
 from femihcp.problem.spill import frame_batches
@@ -57,14 +57,14 @@ def with_surface_temperatures(item: Observation) -> Observation:
     return converted
 
 
-def _beyond_table(radiometer: Radiometer) -> Array:
+def _beyond_table(radiometer: Radiometer) -> Flags:
     table = radiometer.radiometry.emissivity
     return radiometer.angles > (table.angles[-1] if isinstance(table, EmissivityTable) else math.inf)
 
 
-def _notes(item: Observation, radiometer: Radiometer, read: Array, converted: Array) -> Iterator[str]:
+def _notes(item: Observation, radiometer: Radiometer, read: Flags, converted: Array) -> Iterator[str]:
     """From some frames: which of their readings were `read`, and those as `converted`."""
-    if lost := np.count_nonzero(read & np.isnan(converted)) / max(np.count_nonzero(read), 1):
+    if lost := np.count_nonzero(read & np.isnan(converted)) / max(int(read.sum()), 1):
         reason = f"{100 * lost:.2g}% of the readings are below what the background alone gives, and are left out."
         yield Doubt(reason, "Check reflected_temperature, the window and the emissivity.") if lost > _FEW else reason
     if beyond := np.count_nonzero(read.any(axis=0) & _beyond_table(radiometer)):

@@ -74,7 +74,7 @@ class Radiometer:
     def _sensitivity(self, initial: Array) -> float:
         """ε S′ of the surface at its mean initial temperature, seen square on."""
         square_on = emissivity_at(self.radiometry.emissivity, np.zeros(1))
-        return float(square_on[0] * self._slope(np.mean(initial)))
+        return float(square_on[0] * self._slope(np.mean(initial, keepdims=True))[0])
 
     def noise_gains(self, surface: Array, initial: Array) -> Array:
         """The noise of each temperature over that of the unheated surface seen square on."""

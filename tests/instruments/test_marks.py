@@ -125,6 +125,7 @@ def test_a_still_movie_is_not_resampled_though_its_first_frame_shows_no_marks():
     assert len(found.source.warnings) == 1
 
 
+@pytest.mark.slow
 def test_marks_that_vanish_from_a_moving_model_are_a_doubt():
     frames = np.array([picture(min(k, 1), cold=0.4 * (k < 4), seed=k) for k in range(6)])
     (doubt,) = (note for note in steadied(case_of(frames, clicked(), "movie")).source.warnings if type(note) is not str)

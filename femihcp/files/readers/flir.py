@@ -7,7 +7,7 @@ radiometric JPEG carries one frame in its APP1 segments. The layout is the one t
 import io
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
@@ -31,6 +31,8 @@ _MOST_ENTRIES = 1000
 _SEARCHED = 1 << 20
 #: Time stamps are whole milliseconds. They are an even clock if none is further than this from it, in seconds.
 _STAMP_ROUNDING = 0.75e-3
+#: Settings that differ by less than this share were only computed or rounded in another way.
+_SAME_SETTING = 1e-4
 _COPY_AGAIN = "Copy it again from the camera or the recording program."
 
 
@@ -219,9 +221,14 @@ def _smoother_order(counts: Array) -> Array:
 
 def changed_settings(settings: list[FlirSettings]) -> list[str]:
     """A note if the user's settings differ between frames. A change of calibration is allowed for, and needs none."""
-    first = settings[0]
-    for index, other in enumerate(settings):
-        if replace(other, planck=first.planck, count_range=first.count_range, highest=first.highest) != first:
+
+    def scene(own: FlirSettings) -> list[float]:
+        temperatures = own.reflected_temperature, own.window_temperature, own.air_temperature
+        return [own.emissivity, own.window_transmission, own.air_transmission, *temperatures]
+
+    for other in dict.fromkeys(settings):
+        if not np.allclose(scene(other), scene(settings[0]), rtol=_SAME_SETTING):
+            index = settings.index(other)
             return [f"The camera's settings change at frame {index + 1}. Those of the first frame are used for all."]
     return []
 

@@ -118,5 +118,6 @@ def test_no_damage_to_the_headers_gives_a_traceback(write):
 def test_files_of_a_real_camera():
     for run in tomllib.loads((REAL / "expect.toml").read_text())["runs"]:
         facts = inspect_file(REAL / run["inspect"])
+        assert not read_frames(REAL / run["inspect"]).notes
         for key, expected in run["facts"].items():
             assert facts[key] == (pytest.approx(expected, rel=run["within"]) if key in ("mean", "max") else expected)
