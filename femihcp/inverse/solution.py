@@ -44,7 +44,8 @@ class Solution:
 
     `noise` is the noise of each observation, where the fit knows it better than the readings alone. `details` go into
     the summary. `extras` are further fields to store beside an unknown's own, by (its path, their name). `shares` are
-    the standard deviations that each input causes. A warning that is a `Doubt` bears on the verdict.
+    the standard deviations that each input causes. A warning that is a `Doubt` bears on the verdict. `fine_rises`
+    (points,) is what detail finer than the mesh adds to a snapshot's fitted readings, by its path.
     """
 
     values: dict[str, Quantity]
@@ -57,6 +58,7 @@ class Solution:
     extras: dict[tuple[str, str], Quantity] = field(default_factory=dict)
     shares: dict[str, dict[str, Quantity]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    fine_rises: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

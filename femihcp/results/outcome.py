@@ -11,6 +11,7 @@ from femihcp.conduction.model import Places
 from femihcp.instruments.layout import listed
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.offsets import with_offsets
+from femihcp.inverse.detail.fields import DetailAt, DetailedField
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.solution import Solution
 from femihcp.problem import bodies
@@ -55,6 +56,8 @@ class Assembly:
     def _fitted_record(self, item: Observation) -> Array:
         """What the model says was read, baseline and all: through the instrument, and with its offsets."""
         record = self.instruments[item.path].record(self.readings[group_of(item)].temperatures)
+        if item.path in self.solution.fine_rises:
+            record = record + self.solution.fine_rises[item.path]
         return with_offsets(item, self.solution.noise.get(item.path, item.noise), record)
 
     def _stations(self) -> dict[str, Station]:
@@ -111,6 +114,7 @@ class Assembly:
         if isinstance(self.model, ElementModel) and places.boundary is not None and not self.is_wall:
             on_face = Places(places.points, places.boundary, 0.0, places.found) if places.depth else places
             variables["surface"] = self.model.probe(on_face).matrix[:, self.model.space.face(places.boundary).nodes]
+            variables["places"] = places.points
         return variables
 
     def _estimates(self, name: str, variables: dict[str, Any], count: int) -> dict[str, Array]:
@@ -128,6 +132,9 @@ class Assembly:
         known, name = self.known, station.places.boundary or ""
         rows = slice(-1, None) if station.baseline is None else slice(None)
         wall, law = reading.temperatures[rows], known.boundaries.get(name, Boundary())
+        for path, value in self.solution.values.items():
+            if isinstance(value, DetailedField) and boundary_and_key(path)[0] == name:
+                wall = wall + DetailAt(value.patches, station.places.points).wall
         variables = {**self._variables(station, station.times[rows]), "T": wall}
         initial = evaluate(known.body.initial_temperature, variables) + np.zeros(wall.shape[1])
         fields = self._estimates(name, variables, wall.shape[1])

@@ -7,7 +7,7 @@ readings' part is the larger of the two.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from femihcp.conduction.loads import SurfaceField
 from femihcp.conduction.model import Places
 from femihcp.inverse import choice
+from femihcp.inverse.detail.fields import DetailedField
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.solution import PointField, Reuse, Solution
 from femihcp.problem.arrays import Array, Flags
@@ -148,7 +149,9 @@ def _record(solution: Solution, path: str, parts: Arrays, of_draws: Array | None
     def rms(sd: Array) -> float:
         return float(np.sqrt(np.nanmean(sd[counted] ** 2)))
 
-    solution.sd[path] = _like(value, np.sqrt(sum(part**2 for part in parts.values())))
+    own, whole = solution.sd[path], _like(value, np.sqrt(sum(part**2 for part in parts.values())))
+    # A band with detail finer than the mesh keeps it.
+    solution.sd[path] = replace(own, **vars(whole)) if isinstance(own, DetailedField) else whole
     solution.shares[path] = {name: _like(value, part) for name, part in parts.items()}
     solution.details.setdefault("budget", {})[path] = ranked({name: rms(part) for name, part in parts.items()})
     if of_draws is not None:

@@ -12,9 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.gauss_newton import Step, gauss_newton, require_possible
+from femihcp.inverse.gauss_newton import Descent, Step, gauss_newton, require_possible
 from femihcp.inverse.maps import description
+from femihcp.inverse.maps.detail import MapDetail
 from femihcp.inverse.maps.linearised import LinearisedMaps, MapLinearisation, MapTuning
+from femihcp.inverse.maps.model_error import ModelError
 from femihcp.inverse.maps.problem import MapProblem
 from femihcp.inverse.posterior import Posterior
 from femihcp.inverse.solution import Solution
@@ -62,6 +64,8 @@ class _MapFit:
         self.tuning = kept
         self.is_kept = kept is not None
         self.linearisation = MapLinearisation(problem, start)
+        #: A weight that is given sets the resolution, so nothing finer is looked for.
+        self.detail = MapDetail(problem, kept) if method.weight is None else None
         loads = problem.model.snapshot(problem.laws(start), problem.times[0]).loads
         self.is_linear = loads.constant_matrices and all(field.key != "h" for field in problem.fields)
         is_timed = any(unknown.time_factor is not None for unknown in problem.experiment.unknowns.values())
@@ -106,6 +110,12 @@ class _MapFit:
     def _tune(self, iterate: MapIterate, iteration: int) -> None:
         before = self.tuning
         sd = self.problem.sd(iterate.predicted if iteration else None)
+        if self.detail:
+            # The residuals hold the detail, so they do not show the model's error.
+            sd = self.detail.with_ripple(sd, self.linearisation)
+            tuning = self.linearisation.tuned(iterate.values, iterate.residuals, sd, before, measuring=False)
+            self.tuning = self.detail.held(tuning, self.linearisation)
+            return
         self.tuning = self.linearisation.tuned(iterate.values, iterate.residuals, sd, before, measuring=iteration > 0)
         self._misfit_moved = before is not None and self.tuning.error.misfit != before.error.misfit
         if self.weight is not None:
@@ -145,11 +155,28 @@ class _MapFit:
         return None
 
 
+def _with_detail(
+    fit: _MapFit, detail: MapDetail, descent: Descent[MapIterate], limit: int
+) -> tuple[Descent[MapIterate], Array]:
+    """The part of the residuals that detail explains. If snapshots disagree beyond that, they are first fitted again."""
+    iterate, errors = descent.iterate, fit.linearisation.errors
+    explained = detail.explained(iterate.values, iterate.residuals)
+    assert fit.tuning is not None
+    if fit.is_kept or not (misfit := errors.misfit(fit.tuning.sd, iterate.residuals - explained)):
+        return descent, explained
+    fit.tuning = replace(fit.tuning, error=ModelError(errors.floor_for(fit.tuning.sd, 0.0, math.inf, misfit), misfit))
+    fit.is_kept = True
+    descent = gauss_newton(fit, iterate, limit, "map with misfit")
+    return descent, detail.explained(descent.iterate.values, descent.iterate.residuals)
+
+
 def accelerated(experiment: Experiment, method: Accelerated) -> Solution:
     problem = MapProblem(experiment)
     start = problem.first_values()
     fit = _MapFit(problem, method, start, _kept_tuning(problem))
     descent = gauss_newton(fit, fit.evaluate(start), method.max_iterations, "map")
+    if fit.detail:
+        descent, explained = _with_detail(fit, fit.detail, descent, method.max_iterations)
     tuning = fit.tuning
     assert tuning is not None
     rule = "marginal likelihood" if method.weight is None else "given"
@@ -170,6 +197,8 @@ def accelerated(experiment: Experiment, method: Accelerated) -> Solution:
         sd = description.band(fit.posterior, tuning)
         description.add_band(solution, problem, sd)
         solution.warnings += problem.bound_warnings(fit.unbounded, sd)
+    if fit.detail:
+        fit.detail.add_to(solution, explained)
     solution.warnings += description.solver_doubts(fit.posterior)
     if method.weight is None:
         solution.warnings += description.range_warnings(problem, tuning)

@@ -31,6 +31,10 @@ class Jacobian:
         fields = {time: part.apply(changes, terms or self.terms) for time, part in self._sensitivities.items()}
         return self.problem.read_nodes(fields.__getitem__)
 
+    def in_body(self, changes: Array, time: float, terms: int) -> Array:
+        """(values, k) → (all nodes, k) at the time of a snapshot."""
+        return self._sensitivities[time].apply(changes, terms)
+
     def from_nodes(self, loads: Array) -> Array:
         """Sᵀ loads."""
         problem = self.problem

@@ -13,7 +13,7 @@ from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment, boundary_and_key, nearest_times
 from femihcp.inverse.solution import Tuning
-from femihcp.inverse.walls import regions_under, wall_under
+from femihcp.inverse.walls import LocalWall, LocalWalls, classical_walls, wall_under
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
@@ -146,21 +146,24 @@ class MovieProblem:
             return Places(np.column_stack([layout.points[:, :-1], np.full(len(layout.points), depth)]), self.boundary)
         return Places(self.model.probe(Places(layout.points, self.boundary)).points, self.boundary)
 
-    def plate(self, finest: float | None = None) -> PlaneWall:
-        """`finest` is the largest wavenumber that the wall must resolve."""
+    @cached_property
+    def walls(self) -> LocalWalls:
+        """Under the points of the `station`."""
+        return classical_walls(self.experiment, self.station)
+
+    def plate(self, finest: float | None = None, local: LocalWall | None = None) -> PlaneWall:
+        """Of one of the `walls`, by default the commonest. `finest` is the largest wavenumber that it must resolve."""
         nominal, source = self.experiment.nominal, map_of(self.lead)
-        layered = isinstance(nominal.body, bodies.Block)
-        under = {} if layered else dict(regions_under(self.experiment, self.boundary, self.station.points))
+        local = local or self.walls.commonest
         known = replace(nominal, boundaries=self.laws(0.0), start=self.experiment.start)
-        opposite, region = source.boundary != self.boundary, max(under, key=lambda name: len(under[name]), default="")
-        wall = _uniform(wall_under(known, self.boundary, region, number(source.depth), self.times, opposite), self.lead)
+        wall = _uniform(wall_under(known, local, source.boundary, number(source.depth), self.times), self.lead)
         experiment = Experiment(wall)
         # The finest ripple dies away within a depth that heat, along the face, crosses in the time 1/(α κ²).
         sizing = experiment.sizing
         slowest = min(np.linalg.eigvalsh(sizing.tensor(name, 3))[-1] for name, _ in sizing.diffusivities)
         shortest = min(float(np.quantile(np.diff(self.times), 0.1)), 1 / (slowest * finest**2) if finest else np.inf)
         experiment.sizing = replace(experiment.sizing, shortest=float(shortest), heated=tuple(wall.boundaries))
-        experiment.work, heated = self.experiment.work, self.boundary if layered else "front"
+        experiment.work, heated = self.experiment.work, local.side(self.boundary)
         model, reading = experiment.elements(wall), experiment.places(experiment.observations[0], wall)
         face = Places(model.space.points[model.space.face(heated).nodes], heated)
         base = np.hstack(model.solve(wall.boundaries, self.times, [reading, face]).temperatures)

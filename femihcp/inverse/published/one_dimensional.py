@@ -13,7 +13,7 @@ from femihcp.inverse.maps.problem import MapProblem, View
 from femihcp.inverse.movies.routes import maps_from_movie
 from femihcp.inverse.solution import PointField, Solution
 from femihcp.inverse.unknowns.map import MapBlock
-from femihcp.inverse.walls import regions_under, wall_under
+from femihcp.inverse.walls import classical_walls, wall_under
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse
 from femihcp.problem.measurements import is_snapshot
@@ -21,12 +21,12 @@ from femihcp.problem.methods import OneDimensional
 from femihcp.problem.problem import Problem
 from femihcp.problem.quantities import Unknown
 
-_LEVELS = 25
+#: So many forward solutions tabulate h. A flux is so nearly in proportion to its rise that it needs fewer.
+_LEVELS, _FLUX_LEVELS = 25, 13
 
 
-def _inverse(wall: Problem, field: MapBlock, readings: Array) -> PchipInterpolator:
-    """The unknown as a function of the reading, from a table of forward solutions."""
-    name = field.boundary if field.boundary in wall.boundaries else "front"
+def _inverse(wall: Problem, name: str, field: MapBlock, readings: Array) -> PchipInterpolator:
+    """The unknown as a function of the reading, from a table of forward solutions. `name` is the heated face."""
     path, experiment = f"boundaries.{name}.{field.key}", Experiment(wall)
 
     def reading(value: float) -> float:
@@ -44,7 +44,7 @@ def _inverse(wall: Problem, field: MapBlock, readings: Array) -> PchipInterpolat
         levels = np.array([low - 1, high + 1])
         return PchipInterpolator(rest + slope * levels[:: int(np.sign(slope))], base + levels[:: int(np.sign(slope))])
     size = max(abs(low), abs(high), 1e-9)
-    levels = np.linspace(min(low, 0) * 2 - 0.01 * size, max(high, 0) * 2 + 0.01 * size, _LEVELS)
+    levels = np.linspace(min(low, 0) * 2 - 0.01 * size, max(high, 0) * 2 + 0.01 * size, _FLUX_LEVELS)
     if field.key == "h":
         # Near the fluid's temperature a small rise takes a very large h.
         levels = np.concatenate([[0], np.geomspace(0.02 * size, 100 * size, _LEVELS)])
@@ -61,20 +61,20 @@ def _per_point(maps: MapProblem, field: MapBlock, view: View) -> tuple[Array, Ar
     """The value and its standard deviation at every point of a view, NaN where there is no reading."""
     experiment, observation = maps.experiment, view.observation
     readings, problem = observation.values[0], replace(experiment.problem, start=experiment.start)
+    read = np.flatnonzero(np.isfinite(readings))
     values, slopes = np.full((2, len(readings)), np.nan)
-    for region, rows in regions_under(experiment, view.boundary, observation.layout.points):
-        if (rows := rows[np.isfinite(readings[rows])]).size:
-            wall = wall_under(
-                problem, field.boundary, region, view.depth, observation.times, view.boundary != field.boundary
-            )
-            inverse = _inverse(_only_unknown(wall, field), field, readings[rows])
-            values[rows], slopes[rows] = inverse(readings[rows]), inverse(readings[rows], 1)
+    values[read] = slopes[read] = 0.0
+    for wall, own, weights in classical_walls(experiment, experiment.places(observation, experiment.nominal)).at(read):
+        rows, heated = read[own], wall.side(field.boundary)
+        plate = wall_under(problem, wall, view.boundary, view.depth, observation.times)
+        inverse = _inverse(_only_unknown(plate, heated), heated, field, readings[rows])
+        values[rows] += weights * inverse(readings[rows])
+        slopes[rows] += weights * inverse(readings[rows], 1)
     return values, np.abs(slopes) * observation.sd(None, 0.0)[0]
 
 
-def _only_unknown(wall: Problem, field: MapBlock) -> Problem:
+def _only_unknown(wall: Problem, heated: str) -> Problem:
     """The other face of a thin wall counts as insulated where its own law is unknown."""
-    heated = field.boundary if field.boundary in wall.boundaries else "front"
     known = {
         name: law
         for name, law in wall.boundaries.items()

@@ -1,0 +1,188 @@
+"""Maps whose snapshots hold detail that the mesh would lose.
+
+The nodal map is then held stiff enough to carry only waves of several elements. So the detail does not alias into it,
+and is not measured as the model's error. What it leaves in the readings goes to `inverse.detail`.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from femihcp.conduction.loads import SurfaceField
+from femihcp.conduction.model import Places
+from femihcp.inverse.detail.analysis import Analysis, Split, finest_kept
+from femihcp.inverse.detail.fields import DetailAt, DetailedField, Patch, with_detail
+from femihcp.inverse.detail.pictures import CARRIED, Picture, can_show_detail
+from femihcp.inverse.detail.snapshots import SnapshotDetail
+from femihcp.inverse.maps.linearised import MapLinearisation, MapTuning
+from femihcp.inverse.maps.problem import MapProblem, View
+from femihcp.inverse.maps.spectrum import FINEST
+from femihcp.inverse.solution import Solution
+from femihcp.inverse.unknowns.blocks import Smoothing
+from femihcp.inverse.unknowns.map import MapBlock
+from femihcp.problem.arrays import Array
+
+#: So many solves give the body's response to a uniform load to 0.2%.
+_TERMS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class DetailTuning(MapTuning):
+    """By the path of each snapshot that has detail: its bands' wavenumbers and gains, and the mesh's ripple."""
+
+    pictures: dict[str, tuple[Array, Array, Array]] | None = None
+
+
+class _Part:
+    """One snapshot, with the map whose detail it shows. The `ripple` is the mesh's error in each reading, in kelvin."""
+
+    #: What the latest `explained` found.
+    patch: Patch
+    split: Split
+
+    def __init__(self, problem: MapProblem, view: View, field: MapBlock) -> None:
+        self.view = view
+        self.field = field
+        sd = view.observation.sd(None, problem.experiment.floor(problem.model))[0]
+        self.picture = Picture(problem.experiment, view.observation, view.valid, sd)
+        self.ripple: Array = np.zeros(0)
+        self.analysis: Analysis | None = None
+
+
+class MapDetail:
+    """It is true if any snapshot has detail. A `kept` tuning says which have, and how much of it to keep."""
+
+    def __init__(self, problem: MapProblem, kept: MapTuning | None) -> None:
+        self.problem = problem
+        self._kept = (kept.pictures or {}) if isinstance(kept, DetailTuning) else {}
+        self._parts: list[_Part] = []
+        if kept is not None and not self._kept:
+            return
+        for field in problem.fields:
+            parts = [_Part(problem, view, field) for view in problem.views if self._shows(view, field)]
+            if any(part.view.observation.path in self._kept if kept else self._holds_detail(part) for part in parts):
+                self._parts += parts
+
+    def __bool__(self) -> bool:
+        return bool(self._parts)
+
+    def _shows(self, view: View, field: MapBlock) -> bool:
+        """A snapshot of a boundary that has a map of its own shows no detail of another."""
+        if any(other.boundary == view.boundary for other in self.problem.fields if other is not field):
+            return False
+        return can_show_detail(self.problem.model, view.points, field.boundary, field.surface.element_size)
+
+    def _rises(self, view: View) -> Array:
+        return (self.problem.measured - self.problem.initial)[view.part]
+
+    def _holds_detail(self, part: _Part) -> bool:
+        size = np.array([part.view.observation.largest_rise])
+        return part.picture.holds_detail(self._rises(part.view)[:, None], size, FINEST)
+
+    def with_ripple(self, sd: Array, linearisation: MapLinearisation) -> Array:
+        """The readings' standard deviations, with the white noise that has the same effect as the mesh's ripple."""
+        sd = sd.copy()
+        for part in self._parts:
+            view, picture = part.view, part.picture
+            if not part.ripple.size:
+                uniform = linearisation.jacobian.in_body(self._uniform(part.field), view.time, _TERMS)[:, 0]
+                part.ripple = picture.ripple(uniform) * np.abs(self._rises(view))
+            # The ripple is the same in all the readings round a node.
+            nodes = self.problem.nearest_nodes[view.part]
+            white = part.ripple * np.sqrt(np.bincount(nodes)[nodes])
+            sd[view.part] = np.hypot(
+                np.maximum(sd[view.part], picture.sd), white / view.observation.noise.spatial.white_factor
+            )
+        return sd
+
+    def _uniform(self, field: MapBlock) -> Array:
+        change = np.zeros((self.problem.size, 1))
+        change[field.part] = 1
+        return change
+
+    def held(self, tuning: MapTuning, linearisation: MapLinearisation) -> MapTuning:
+        """With the smoothing nowhere weaker than halves the waves that the mesh carries well."""
+        problem, weights = self.problem, tuning.smoothing.weights
+        reliefs = list(tuning.smoothing.reliefs)
+        unresolved = tuning.unresolved + np.zeros(problem.size)
+        at_ends = np.array([tuning.is_weakest, tuning.is_strongest])
+        for index, (field, spectrum) in enumerate(zip(problem.fields, linearisation.spectra, strict=True)):
+            if not (parts := [part for part in self._parts if part.field is field]):
+                continue
+            responses = linearisation.jacobian.apply(self._uniform(field))[:, 0]
+            least = np.zeros(field.size)
+            for part in parts:
+                picture = part.picture
+                white = picture.sd * part.view.observation.noise.spatial.white_factor
+                wavenumbers = CARRIED / picture.sizes
+                weight = picture.densities((responses[part.view.part] / white) ** 2) / wavenumbers**4
+                weight *= (spectrum.at(wavenumbers) / spectrum.at(0.0)) ** 2
+                least += weight[KDTree(picture.block.surface.points).query(field.surface.points)[1]]
+            wanted = reliefs[index]
+            reliefs[index] = held = np.minimum(1.0 if wanted is None else wanted, weights[index] / least)
+            # Where the surface is seen, the detail makes up for the stiffness. Elsewhere the prior's variance counts.
+            unresolved[field.part] = np.where(problem.informed(field), 1.0, np.maximum(1 / held, 1.0))
+            at_ends[:, index] = False
+        smoothing = Smoothing(weights, tuple(reliefs))
+        return replace(tuning, smoothing=smoothing, unresolved=unresolved, is_weakest=at_ends[0], is_strongest=at_ends[1])
+
+    def explained(self, values: Array, residuals: Array) -> Array:
+        """Find the detail in the `residuals` of these nodal values. Gives the part (readings,) that it explains."""
+        problem = self.problem
+        explained = np.zeros(len(residuals))
+        for part in self._parts:
+            view, field = part.view, part.field
+            knots, gains, part.ripple = self._kept.get(view.observation.path, (None, None, part.ripple))
+            analysis = part.analysis = part.analysis or Analysis(part.picture, field.boundary, knots)
+            probe = problem.model.probe(self._feet(view, field))
+            sampler = probe.matrix[analysis.nearest]
+            nodal = sampler[:, problem.model.space.face(field.boundary).nodes] @ values[field.part]
+            wall = sampler @ problem.temperatures(values, view.time)
+            feet = analysis.surface.points if view.boundary == field.boundary else probe.points[analysis.nearest]
+            detail = SnapshotDetail(analysis, field.path, feet, nodal, wall)
+            part.patch, part.split = detail.patch(residuals[view.part], part.ripple, gains)
+            explained[view.part] = analysis.as_read(part.split.kept.sum(axis=0)[:, None])[:, 0] + part.split.ripple
+        return explained
+
+    def _feet(self, view: View, field: MapBlock) -> Places:
+        """The points of the map's boundary that are nearest to all those of a snapshot."""
+        own = (part.picture.places for part in self._parts if part.view is view and view.boundary == field.boundary)
+        return next(own, None) or Places(view.observation.layout.points, field.boundary)
+
+    def add_to(self, solution: Solution, explained: Array) -> None:
+        """After `explained`, and once the solution has its nodal band and its regularisation."""
+        pictures = {}
+        for part in self._parts:
+            item = part.view.observation
+            solution.fine_rises[item.path] = np.zeros(len(item.initial))
+            solution.fine_rises[item.path][part.view.valid] = explained[part.view.part]
+            assert part.analysis is not None
+            pictures[item.path] = part.analysis.knots, part.split.gains, part.ripple
+        solution.tuning = DetailTuning(**{**vars(solution.tuning), "pictures": pictures})
+        for field in self.problem.fields:
+            if parts := [part for part in self._parts if part.field is field]:
+                self._add_field(solution, field, [part.patch for part in parts])
+                lengths = solution.details["regularisation"]["smoothing_length"]
+                finest = max(finest_kept(*pictures[part.view.observation.path][:2]) for part in parts)
+                lengths[field.path] = 2 * math.pi / max(finest, CARRIED / parts[0].picture.size)
+                solution.details.setdefault("detail", {})[field.path] = {
+                    "rms": math.sqrt(np.mean(np.concatenate([part.patch.values for part in parts]) ** 2)),
+                    "shortest_wavelength": lengths[field.path],
+                    "element_size": parts[0].picture.size,
+                }
+
+    def _add_field(self, solution: Solution, field: MapBlock, patches: list[Patch]) -> None:
+        """Results are given at the points of the boundary's first snapshot, or else of the very first."""
+        problem, unknown = self.problem, self.problem.experiment.unknowns[field.path]
+        lead = next((view for view in problem.views if view.boundary == field.boundary), problem.views[0])
+        probe = problem.model.probe(self._feet(lead, field))
+        sampler = probe.matrix[:, problem.model.space.face(field.boundary).nodes]
+        detail = DetailAt(patches, probe.points)
+        for quantities, is_sd in ((solution.values, False), (solution.sd, True)):
+            if isinstance(nodal := quantities.get(field.path), SurfaceField):
+                bounds = (None, None) if is_sd else (unknown.min, unknown.max)
+                whole = np.clip(with_detail(sampler, nodal.values, detail, is_sd), *bounds)
+                points = lead.observation.layout.points
+                quantities[field.path] = DetailedField(nodal.values, whole, points, patches, is_sd, bounds)
