@@ -49,7 +49,7 @@ class LocalWall:
 
     def side(self, boundary: str) -> str:
         """The name that a boundary has on the wall's plate."""
-        return "front" if boundary == self.front else "back"
+        return "back" if self.front != boundary == self.back else "front"
 
 
 @dataclass(frozen=True, eq=False)

@@ -134,7 +134,7 @@ class Assembly:
         wall, law = reading.temperatures[rows], known.boundaries.get(name, Boundary())
         for path, value in self.solution.values.items():
             if isinstance(value, DetailedField) and boundary_and_key(path)[0] == name:
-                wall = wall + DetailAt(value.patches, station.places.points).wall
+                wall = wall + np.atleast_2d(DetailAt(value.patches, station.places.points).wall)[-len(wall) :]
         variables = {**self._variables(station, station.times[rows]), "T": wall}
         initial = evaluate(known.body.initial_temperature, variables) + np.zeros(wall.shape[1])
         fields = self._estimates(name, variables, wall.shape[1])

@@ -143,6 +143,15 @@ def finest_kept(knots: Array, gains: Array) -> float:
     return float(knots[gains.max(axis=1) >= 0.5].max(initial=0.0))
 
 
+def detail_summary(pictures: list[tuple[Analysis, list[Array]]]) -> dict[str, float]:
+    """From the analysis of each picture of one boundary, with all the gains that it chose."""
+    size = max(analysis.picture.size for analysis, _ in pictures)
+    finest = max(finest_kept(analysis.knots, own) for analysis, gains in pictures for own in gains)
+    # The last band also takes all that is finer, and no wave is shorter than two spacings.
+    shortest = max(2 * math.pi / max(finest, CARRIED / size), 2 * min(analysis.spacing for analysis, _ in pictures))
+    return {"longest_wavelength": 2 * math.pi * size / CARRIED, "shortest_wavelength": shortest}
+
+
 def usable(responses: Array) -> Array:
     """The `responses` (bands, points) of the readings to a unit of the unknown, with zero where they are of no use."""
     sizes = np.abs(responses)

@@ -79,6 +79,10 @@ class DetailAt:
         return self._mean(lambda patch: patch.wall, _faded)
 
     @property
+    def spread(self) -> Array:
+        return self._mean(lambda patch: patch.spread, np.ones_like)
+
+    @property
     def variance(self) -> Array:
         known = self._mean(lambda patch: patch.variance, np.ones_like)
         return known + self._mean(lambda patch: patch.spread, lambda explained: 1 - explained)

@@ -25,10 +25,15 @@ from femihcp.inverse.walls import Feet, feet_of
 from femihcp.problem.arrays import Array, Flags, Indices, Sparse
 from femihcp.problem.frames import axes_of
 from femihcp.problem.measurements import Map
+from femihcp.problem.quantities import number
 
 #: Where there is detail, the mesh carries half of a wave of this wavenumber × element size: four elements to a wave.
 #: Quadratic elements err by 2% of such a wave, and so does a plane wall where the radius is 15 elements.
 CARRIED = 1.5
+#: The finest such wave that the elements can follow at all.
+FINEST = 3.5
+#: So many solves give the body's response to a uniform load to 0.2%.
+UNIFORM_TERMS = 5
 #: So many pictures of noise give its level in any window, and the scatter of that level.
 NOISE_SAMPLES = 4
 #: Fewer readings than this, or than this share of the nodes under them, cannot show what the mesh lacks.
@@ -45,12 +50,14 @@ _POOLED_NODES = 30
 _MERGED = 0.6
 
 
-def can_show_detail(model: ElementModel, points: Array, heated: str, size: float) -> bool:
+def can_show_detail(model: ElementModel, points: Array, heated: str, size: float, source: Map) -> bool:
     """Whether readings at these points are many enough, and so near the heated boundary that a wave of a few elements
     of this size reaches them. From half an element away it has faded to a fifth.
     """
     if len(points) < _LEAST_READINGS:
         return False
+    if source.boundary == heated:
+        return number(source.depth) < size / 2
     sample = points[:: len(points) // _LEAST_READINGS]
     return bool(np.median(model.probe(Places(sample, heated)).moved) < size / 2)
 
@@ -116,12 +123,31 @@ class Picture:
         corners = self.block.surface.points[simplices.vertices_of(self.block.surface.facets)]
         return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
 
+    @cached_property
+    def _shares(self) -> Sparse:
+        """As the `sampler`, but with no negative weight."""
+        return sparse.csr_array(sparse.diags_array(1 / abs(self.sampler).sum(axis=1)) @ abs(self.sampler))
+
+    def smoothed(self, columns: Array) -> Array:
+        """Pictures (valid points, k), averaged over about an element."""
+        return self._shares @ (self._shares.T @ columns / np.maximum(self._shares.sum(axis=0), 1e-300)[:, None])
+
+    @cached_property
+    def readings_per_node(self) -> Array:
+        """Round each valid point."""
+        counts = self._shares.sum(axis=0)
+        return np.maximum(self._shares @ self.pooled(counts, counts > 0), 1.0)
+
+    def at_points(self, field: Array) -> Array:
+        """From the whole body's nodes to the valid points of the surface."""
+        return self.sampler @ field[self._face.nodes]
+
     def densities(self, weights: Array) -> Array:
         """At each node, the valid points' `weights` for each unit of the surface.
 
         Their mean is geometric, since they may differ by decades across a joint.
         """
-        shares = sparse.diags_array(1 / abs(self.sampler).sum(axis=1)) @ abs(self.sampler)
+        shares = self._shares
         counts = shares.sum(axis=0)
         logarithms = np.log(weights + 1e-12 * weights.mean()) @ shares / np.maximum(counts, 1e-300)
         return self.pooled(counts / self.block.surface.areas, counts > 0) * np.exp(self.pooled(logarithms, counts > 0))
@@ -151,15 +177,15 @@ class Picture:
             means = np.column_stack([np.bincount(merged, column) for column in columns.T]) / np.bincount(merged)[:, None]
             self.sd = np.maximum(self.sd, math.sqrt(np.sum((columns - means[merged]) ** 2, axis=0).max() / freedom))
 
-    def holds_detail(self, columns: Array, rises: Array, finest: float) -> bool:
+    def holds_detail(self, columns: Array, rises: Array) -> bool:
         """Whether any of the pictures (valid points, k) has more than noise in waves that the mesh would lose.
 
-        The mesh halves waves of the wavenumber × element size `finest`. `rises` (k,) is the size of each picture.
+        `rises` (k,) is the size of each picture.
         """
         if len(self.rows) < _LEAST_FOR_EACH_NODE * self._touched.sum():
             return False
         size = max(self.block.surface.element_size, self.coarsest)
-        remainder = self.remainder(self.sd**-2, finest / size)
+        remainder = self.remainder(self.sd**-2, FINEST / size)
         left = remainder(columns)
         self.allow_for_meridians(left)
         left = np.hstack([left, remainder(self.noise)])
@@ -186,7 +212,9 @@ class Picture:
         diffusivities = diffusivities_under(self.model.space.mesh, self.source.boundary, experiment.sizing)
         depths = np.sqrt(np.array(diffusivities) * (self.item.times[-1] - experiment.start))
         errors = bends * heights / (heights + 6 * depths) / 2
-        return (errors / np.maximum(np.abs(rises).mean(axis=1), 1e-300))[self.feet.found.index[self.rows]]
+        shares = (errors / np.maximum(np.abs(rises).mean(axis=1), 1e-300))[self.feet.found.index[self.rows]]
+        # Weights that changed from one element to the next would alias the detail.
+        return np.maximum(self.smoothed(shares[:, None])[:, 0], np.median(shares))
 
 
 def _stands_out(left: Array, sd: Array, cells: Indices, rises: Array) -> bool:

@@ -4,7 +4,6 @@ The nodal map is then held stiff enough to carry only waves of several elements.
 and is not measured as the model's error. What it leaves in the readings goes to `inverse.detail`.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,20 +11,17 @@ from scipy.spatial import KDTree
 
 from femihcp.conduction.loads import SurfaceField
 from femihcp.conduction.model import Places
-from femihcp.inverse.detail.analysis import Analysis, Split, finest_kept
+from femihcp.inverse.detail.analysis import Analysis, Split, detail_summary
 from femihcp.inverse.detail.fields import DetailAt, DetailedField, Patch, with_detail
-from femihcp.inverse.detail.pictures import CARRIED, Picture, can_show_detail
+from femihcp.inverse.detail.pictures import CARRIED, UNIFORM_TERMS, Picture, can_show_detail
 from femihcp.inverse.detail.snapshots import SnapshotDetail
 from femihcp.inverse.maps.linearised import MapLinearisation, MapTuning
 from femihcp.inverse.maps.problem import MapProblem, View
-from femihcp.inverse.maps.spectrum import FINEST
 from femihcp.inverse.solution import Solution
 from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.inverse.unknowns.map import MapBlock
 from femihcp.problem.arrays import Array
-
-#: So many solves give the body's response to a uniform load to 0.2%.
-_TERMS = 5
+from femihcp.problem.measurements import Map
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +68,16 @@ class MapDetail:
         """A snapshot of a boundary that has a map of its own shows no detail of another."""
         if any(other.boundary == view.boundary for other in self.problem.fields if other is not field):
             return False
-        return can_show_detail(self.problem.model, view.points, field.boundary, field.surface.element_size)
+        source = view.observation.source
+        assert isinstance(source, Map)
+        return can_show_detail(self.problem.model, view.points, field.boundary, field.surface.element_size, source)
 
     def _rises(self, view: View) -> Array:
         return (self.problem.measured - self.problem.initial)[view.part]
 
     def _holds_detail(self, part: _Part) -> bool:
         size = np.array([part.view.observation.largest_rise])
-        return part.picture.holds_detail(self._rises(part.view)[:, None], size, FINEST)
+        return part.picture.holds_detail(self._rises(part.view)[:, None], size)
 
     def with_ripple(self, sd: Array, linearisation: MapLinearisation) -> Array:
         """The readings' standard deviations, with the white noise that has the same effect as the mesh's ripple."""
@@ -87,11 +85,10 @@ class MapDetail:
         for part in self._parts:
             view, picture = part.view, part.picture
             if not part.ripple.size:
-                uniform = linearisation.jacobian.in_body(self._uniform(part.field), view.time, _TERMS)[:, 0]
-                part.ripple = picture.ripple(uniform) * np.abs(self._rises(view))
+                uniform = linearisation.jacobian.in_body(self._uniform(part.field), view.time, UNIFORM_TERMS)[:, 0]
+                part.ripple = picture.ripple(uniform) * picture.smoothed(np.abs(self._rises(view))[:, None])[:, 0]
             # The ripple is the same in all the readings round a node.
-            nodes = self.problem.nearest_nodes[view.part]
-            white = part.ripple * np.sqrt(np.bincount(nodes)[nodes])
+            white = part.ripple * np.sqrt(picture.readings_per_node)
             sd[view.part] = np.hypot(
                 np.maximum(sd[view.part], picture.sd), white / view.observation.noise.spatial.white_factor
             )
@@ -164,14 +161,9 @@ class MapDetail:
         for field in self.problem.fields:
             if parts := [part for part in self._parts if part.field is field]:
                 self._add_field(solution, field, [part.patch for part in parts])
-                lengths = solution.details["regularisation"]["smoothing_length"]
-                finest = max(finest_kept(*pictures[part.view.observation.path][:2]) for part in parts)
-                lengths[field.path] = 2 * math.pi / max(finest, CARRIED / parts[0].picture.size)
-                solution.details.setdefault("detail", {})[field.path] = {
-                    "rms": math.sqrt(np.mean(np.concatenate([part.patch.values for part in parts]) ** 2)),
-                    "shortest_wavelength": lengths[field.path],
-                    "element_size": parts[0].picture.size,
-                }
+                found = detail_summary([(part.analysis, [part.split.gains]) for part in parts if part.analysis])
+                solution.details.setdefault("detail", {})[field.path] = found
+                solution.details["regularisation"]["smoothing_length"][field.path] = found["shortest_wavelength"]
 
     def _add_field(self, solution: Solution, field: MapBlock, patches: list[Patch]) -> None:
         """Results are given at the points of the boundary's first snapshot, or else of the very first."""

@@ -1,0 +1,142 @@
+"""Movies that hold detail which their route on the mesh would lose.
+
+The detail is taken out of the readings, so that it neither aliases nor passes for noise. The route reduces the rest,
+and the two answers are added.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from femihcp.conduction.model import Places
+from femihcp.conduction.sensitivity import SnapshotSensitivity
+from femihcp.instruments.observations import Observation
+from femihcp.instruments.response import Blur
+from femihcp.inverse.detail.analysis import detail_summary
+from femihcp.inverse.detail.fields import DetailAt, DetailedField, Patch
+from femihcp.inverse.detail.movies import Components, Frames, MovieDetail, holds_detail, whitened
+from femihcp.inverse.detail.pictures import FINEST, UNIFORM_TERMS, Picture, can_show_detail
+from femihcp.inverse.experiment import nearest_times
+from femihcp.inverse.movies.adjoint import MODES
+from femihcp.inverse.movies.coverage import surface_named
+from femihcp.inverse.movies.frame_fit import bridged
+from femihcp.inverse.movies.law_fit import LawFit
+from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, map_of
+from femihcp.inverse.solution import PointField, Solution
+from femihcp.problem.arrays import Array
+from femihcp.problem.measurements import blur_of
+from femihcp.problem.spill import movie_array
+
+
+class FineMovies:
+    """It is true if any map has detail. `rest` is the problem without it. What is `kept` says which maps have."""
+
+    def __init__(self, problem: MovieProblem, route: str, kept: Mapping[str, Components] | None) -> None:
+        self.problem = self.rest = problem
+        self._found: dict[str, MovieDetail] = {}
+        self._rises: dict[str, Array] = {}
+        self._uniform: Array | None = None
+        if route not in ("imposed", "adjoint") or kept == {}:
+            return
+        surface = surface_named(problem, problem.boundary)
+        coarsest = 0.0
+        if route == "adjoint":
+            # Weyl's law gives the wavenumber of the last of its modes.
+            area = surface.areas.sum() / MODES
+            coarsest = FINEST * (area / math.pi if surface.dimension == 1 else math.sqrt(area / (4 * math.pi)))
+        for item in problem.maps:
+            size = max(surface.element_size, coarsest)
+            if item.path in kept if kept else can_show_detail(problem.model, item.layout.points, problem.boundary, size, map_of(item)):
+                self._find(item, coarsest, kept[item.path] if kept else None)
+        if self._found:
+            observations = [self._without_detail(item) for item in problem.experiment.observations]
+            self.rest = MovieProblem(problem.experiment.with_observations(observations))
+
+    def __bool__(self) -> bool:
+        return bool(self._found)
+
+    @property
+    def components(self) -> dict[str, Components]:
+        return {path: found.components for path, found in self._found.items()}
+
+    def _find(self, item: Observation, coarsest: float, kept: Components | None) -> None:
+        problem = self.problem
+        counts = item.valid.sum(axis=0)
+        alive = counts > counts.max() / 2
+        clock = np.concatenate([item.record_times[: item.first], problem.times])
+        rises = item.record[:, alive] - Blur(item.layout, blur_of(item.source)).apply(item.initial)[alive]
+        rises, present = bridged(item.record_times, rises, clock)
+        frames = Frames(rises, clock, present, problem.times, problem.noise_of(item))
+        middle = item.values[len(item.values) // 2][None]
+        picture = Picture(problem.experiment, item, alive, item.noise_gains(middle)[0], coarsest)
+        white = whitened(frames)
+        if not (kept or holds_detail(picture, white)):
+            return
+        if self._uniform is None:
+            sensitivity = SnapshotSensitivity(problem.model, problem.laws(0.0), [(problem.boundary, "flux")], clock[-1])
+            self._uniform = sensitivity.apply(np.ones((len(sensitivity.gains), 1)), UNIFORM_TERMS)[:, 0]
+        found = self._found[item.path] = MovieDetail(picture, frames, white, self._uniform, problem.boundary, kept)
+        self._rises[item.path] = np.zeros(item.record.shape, dtype=np.float32)
+        self._rises[item.path][:, alive] = found.readings[nearest_times(clock, item.record_times)]
+
+    def _without_detail(self, item: Observation) -> Observation:
+        if item.path not in self._found:
+            return item
+        rest = np.subtract(item.record, self._rises[item.path], out=movie_array(item.record.shape), casting="same_kind")
+        return item.with_record(rest)
+
+    def _patches(self) -> list[Patch]:
+        problem, patches = self.problem, []
+        for found in self._found.values():
+            feet = found.analysis.surface.points
+            if found.analysis.picture.source.boundary != problem.boundary:
+                feet = problem.model.probe(Places(feet, problem.boundary)).points
+            patches.append(found.patch(feet))
+        return patches
+
+    def add_to_movie(self, solution: MovieSolution) -> None:
+        """The `solution` is that of the `rest`."""
+        problem, patches = self.problem, self._patches()
+        solution.at_points = _with_detail(solution.at_points, DetailAt(patches, problem.station.points))
+        assert solution.at_nodes is not None
+        nodes = surface_named(problem, problem.boundary).points
+        solution.at_nodes = _with_detail(solution.at_nodes, DetailAt(patches, nodes))
+        for item in problem.maps:
+            if item.path in self._found:
+                solution.fitted[item.path] = solution.fitted[item.path] + self._rises[item.path][item.first :]
+        solution.details["detail"] = dict.fromkeys(problem.experiment.unknowns, self._summary())
+
+    def _summary(self) -> dict[str, float]:
+        return detail_summary([(found.analysis, found.components.gains) for found in self._found.values()])
+
+    def add_to_maps(self, solution: Solution, movie: MovieSolution) -> None:
+        """The `solution` holds the steady maps of the `rest`, whose reduction is the `movie`."""
+        problem, patches = self.problem, self._patches()
+        places = problem.station.points
+        detail = DetailAt(patches, places)
+        fit = LawFit(self.rest)
+        whole = fit(_with_detail(replace(movie.at_points, sd=None), detail))
+        changes = np.nan_to_num(whole.values - fit(movie.at_points).values)
+        pairs = zip(patches, self._found.values(), strict=True)
+        steady = DetailAt([replace(own, variance=found.steady[0], spread=found.steady[1]) for own, found in pairs], places)
+        variances = np.nan_to_num(whole.variances) * steady.variance
+        spreads = np.nan_to_num(whole.variances) * steady.spread
+        spacings = np.full(len(places), max(float(np.median(patch.spacings)) for patch in patches))
+        wall = detail.wall[problem.rows(problem.lead)]
+        for index, path in enumerate(problem.experiment.unknowns):
+            # The wall's detail is given once, with the first of the maps.
+            patch = Patch(places, spacings, changes[index], variances[index], spreads[index], wall * (index == 0))
+            for quantities, is_sd in ((solution.values, False), (solution.sd, True)):
+                if isinstance(own := quantities.get(path), PointField):
+                    joined = np.hypot(own.at_points, np.sqrt(patch.variance)) if is_sd else own.at_points + patch.values
+                    quantities[path] = DetailedField(own.values, joined, own.points, [patch], is_sd)
+        solution.fine_rises = self._rises
+        solution.details["detail"] = dict.fromkeys(problem.experiment.unknowns, self._summary())
+
+
+def _with_detail(fields: SurfaceFields, detail: DetailAt) -> SurfaceFields:
+    assert fields.wall is not None
+    sd = None if fields.sd is None else np.sqrt(fields.sd**2 + detail.variance)
+    return SurfaceFields(fields.flux + detail.values, sd, fields.wall + detail.wall)
