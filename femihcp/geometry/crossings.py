@@ -104,7 +104,13 @@ def _interfaces(mesh: Mesh) -> _Interfaces:
     order, boxes = _tree(corners, np.abs(bulges).max(axis=1))
     owners = owners[order]
     return _Interfaces(
-        corners[order], normals[order], bulges[order], regions[ends][owners], beyond[owners], names[labels[ends]][owners], boxes
+        corners[order],
+        normals[order],
+        bulges[order],
+        regions[ends][owners],
+        beyond[owners],
+        names[labels[ends]][owners],
+        boxes,
     )
 
 
@@ -176,7 +182,10 @@ def _next_exits(
             enters, leaves_at = travelled[ray], distances[ray]
             for axis in range(3):
                 rate = directions[ray, axis] if abs(directions[ray, axis]) > 1e-30 else 1e-30
-                one, other = (boxes[box, 0, axis] - starts[ray, axis]) / rate, (boxes[box, 1, axis] - starts[ray, axis]) / rate
+                one, other = (
+                    (boxes[box, 0, axis] - starts[ray, axis]) / rate,
+                    (boxes[box, 1, axis] - starts[ray, axis]) / rate,
+                )
                 enters, leaves_at = max(enters, min(one, other)), min(leaves_at, max(one, other))
             if enters > leaves_at:
                 continue

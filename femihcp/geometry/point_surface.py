@@ -22,8 +22,6 @@ _TILE, _NEIGHBOURS = 60, 20
 #: A triangle spans a gap if its circle is this many times as wide as the distance to a point's sixth neighbour. Rows
 #: of points may then be up to nine times as far apart as the points in them.
 _WIDEST_CIRCLE, _SIXTH = 1.5, 6
-#: A point is inside the surface if its elements surround it by this share.
-_SURROUNDED = 0.8
 #: By the surface's dimension, the share of the consistent mass that cancels the leading error in a wave's wavenumber.
 #: On a square grid it does so in the mean over directions.
 _CONSISTENT = {1: 1 / 2, 2: 3 / 8}
@@ -85,12 +83,18 @@ class PointSurface:
         return self._mean(turns.max(axis=1, keepdims=True))
 
     @cached_property
-    def rim(self) -> Flags:
+    def _open(self) -> Flags:
+        """(elements, corners): which edges of triangles have nothing on their other side; on a curve, which ends."""
         if self.dimension == 1:
-            return self._summed(np.ones(1)) < 2
-        along = simplices.unit(self._edges)
-        angles = np.arccos(-np.einsum("ecx,ecx->ec", along, np.roll(along, 1, axis=1)).clip(-1, 1))
-        return self._summed(angles) < _SURROUNDED * 2 * np.pi
+            return (self._summed(np.ones(1)) < 2)[self.elements]
+        starts, ends = self.elements.ravel(), np.roll(self.elements, -1, axis=1).ravel()
+        covered = sparse.csr_array((self.shares.repeat(3), (starts, ends)), shape=(len(self.points),) * 2)
+        # Where two tiles disagree, an edge may be one-sided in the lesser share.
+        return np.asarray((covered[starts, ends] > 0.5) & (covered[ends, starts] == 0)).reshape(-1, 3)
+
+    @cached_property
+    def rim(self) -> Flags:
+        return self._summed(self._open) > 0
 
     def _linked(self, weights: Array) -> Sparse:
         """The Laplacian of the graph with these weights (elements, corners) on the edges."""
@@ -104,26 +108,32 @@ class PointSurface:
         """The mass and the stiffness, whose eigenvalues are the squares of wavenumbers.
 
         With a conductivity tensor (points, 3, 3) under each point, they are those on a surface that is stretched, at
-        the same area, until it conducts alike in all directions.
+        the same area, until it conducts alike in all directions. Each point stands for a whole pixel, so the surface
+        goes on for half a spacing beyond its rim.
         """
         measures, edges = self._measures[:, None], self._edges
         if self.dimension == 1:
             # A line's element has its one edge twice, there and back.
-            mass = sparse.diags_array(self.areas) - _CONSISTENT[1] * self._linked(measures / 12)
+            lengths = self.areas + self._summed(self._open * measures / 2)
+            mass = sparse.diags_array(lengths) - _CONSISTENT[1] * self._linked(measures / 12)
             return sparse.csr_array(mass), self._linked(0.5 / measures)
         cotangents = _cotangents(edges, edges, measures)
         # The cell of the points nearest to each point makes the Laplacian right at it, also among scattered points.
         quarters = cotangents * (edges**2).sum(axis=2) / 4
         cells = np.maximum(self._summed(quarters + np.roll(quarters, 1, axis=1)), self.areas / 2)
+        strips = self._open * measures
+        cells += self._summed(strips + np.roll(strips, 1, axis=1)) / 2
         mass = sparse.diags_array(cells) - _CONSISTENT[2] * self._linked(measures / 12)
+        stretched = edges
         if tensors is not None:
             normals = simplices.unit(np.cross(edges[:, 0], edges[:, 1]))
             own = tensors[self.elements[:, 0]]
             through = np.einsum("ex,exy,ey->e", normals, own, normals)
             # Within the surface, K⁻¹ is the inverse of the Schur complement, whose determinant is det K/(nᵀ K n).
             metrics = np.linalg.inv(own) * np.sqrt(np.linalg.det(own) / through)[:, None, None]
-            cotangents = _cotangents(edges, edges @ metrics, measures)
-        return sparse.csr_array(mass), self._linked(cotangents)
+            stretched = edges @ metrics
+            cotangents = _cotangents(edges, stretched, measures)
+        return sparse.csr_array(mass), self._linked(cotangents + strips / (edges * stretched).sum(axis=2))
 
 
 def _cotangents(edges: Array, stretched: Array, areas: Array) -> Array:
@@ -140,7 +150,10 @@ def _unbroken(points: Array, normals: Array, pieces: Indices, elements: Indices,
     is_level = np.abs(np.einsum("ecx,ecx->ec", own, chords)) < math.sin(_CREASE)
     kept = (is_smooth & is_level & (pieces[elements] == pieces[following]) & chords.any(axis=2)).all(axis=1)
     if elements.shape[1] == 3:
-        kept &= np.linalg.norm(np.cross(chords[:, 0], chords[:, 1]), axis=1) > 1e-6
+        turns = np.einsum("ex,ex->e", np.cross(chords[:, 0], chords[:, 1]), own[:, 0])
+        kept &= np.abs(turns) > 1e-6
+        # All triangles run the same way round the normal, so neighbours pass along their edge in opposite directions.
+        elements = np.where(turns[:, None] > 0, elements, elements[:, ::-1])
     return PointSurface(points, normals, elements[kept], shares[kept])
 
 
@@ -164,7 +177,9 @@ def of_scattered(points: Array, normals: Array, pieces: Indices) -> PointSurface
     if points.shape[1] == 2:
         chords = points[nearest] - points[:, None]
         ahead = chords[..., 0] * normals[:, 1:] - chords[..., 1] * normals[:, :1]
-        links = [_first_of(nearest, is_alike & (way * ahead > 0) & (distances < 2 * reaches[:, None])) for way in (1, -1)]
+        links = [
+            _first_of(nearest, is_alike & (way * ahead > 0) & (distances < 2 * reaches[:, None])) for way in (1, -1)
+        ]
         elements = np.unique(np.sort(np.vstack(links), axis=1), axis=0)
         return _unbroken(points, normals, pieces, elements, np.ones(len(elements)))
     # Each tile faces one way, to within about 25 degrees.
@@ -178,7 +193,9 @@ def of_scattered(points: Array, normals: Array, pieces: Indices) -> PointSurface
     triangles, owned = np.vstack(found)[:, :3], np.vstack(found)[:, 3]
     sides = np.linalg.norm(points[triangles] - points[np.roll(triangles, 1, axis=1)], axis=2)
     # The radius of the circle round a triangle is the product of its sides over four times its area.
-    is_compact = sides.prod(axis=1) < 4 * simplices.measures(points, triangles) * _WIDEST_CIRCLE * reaches[triangles].min(axis=1)
+    is_compact = sides.prod(axis=1) < 4 * simplices.measures(points, triangles) * _WIDEST_CIRCLE * reaches[
+        triangles
+    ].min(axis=1)
     kept = is_compact & (owned > 0)
     return _unbroken(points, normals, pieces, triangles[kept], owned[kept] / 3)
 

@@ -18,6 +18,7 @@ from femihcp.inverse.planning import reference_temperature
 from femihcp.problem import bodies
 from femihcp.problem.anisotropy import in_three_axes
 from femihcp.problem.arrays import Array, Indices, Sparse
+from femihcp.problem.coatings import coated_thickness
 from femihcp.problem.formula import SPACE
 from femihcp.problem.materials import conductivity_at, is_isotropic, seen_from
 from femihcp.problem.measurements import Sensor
@@ -128,7 +129,8 @@ def wall_under(problem: Problem, wall: LocalWall, read: str, depth: float, times
     materials = problem.materials
     if wall.normal is not None:
         materials = {name: seen_from(material, wall.normal) for name, material in materials.items()}
-    depth = bodies.total_thickness(body) - depth if wall.side(read) == "back" else depth
+    whole = coated_thickness(body, faces)
+    depth = max(whole - depth, 0.0) if wall.side(read) == "back" else min(depth, whole)
     sensors = (Sensor(name="point", times=times, depth=depth),)
     return Problem(body=body, materials=materials, boundaries=faces, sensors=sensors, start=problem.start)
 
@@ -228,7 +230,9 @@ def _interpolation(values: Array) -> tuple[Array, Sparse]:
     while True:
         counts = np.ceil(np.log(highs[varying] / lows[varying]) / math.log(ratio)).astype(int) + 1
         ladders = list(map(np.geomspace, lows[varying], highs[varying], counts))
-        places = [np.interp(column, own, np.arange(len(own))) for column, own in zip(values.T[varying], ladders, strict=True)]
+        places = [
+            np.interp(column, own, np.arange(len(own))) for column, own in zip(values.T[varying], ladders, strict=True)
+        ]
         numbers, weights = np.zeros((1, len(values)), dtype=int), np.ones((1, len(values)))
         for place, count in zip(places, counts, strict=True):
             below = np.minimum(place.astype(int), count - 2)

@@ -2,13 +2,14 @@
 
 Conduction is nearly linear, so the answer for readings averaged in bins is the answer averaged in those bins, and no
 second estimate is needed. Noise that was taken for heat becomes a ripple: heat that goes in and at once comes out
-again. It is told from real detail in three ways, none of which trusts the noise model:
+again. It is told from real detail in four ways, none of which trusts the noise model:
 
 - It swings to both sides of the running median. A real pulse goes to one side, and a step to neither.
 - It vanishes in wider bins, because inversion amplifies the fastest noise most. Bins n times as wide leave at most 1/n
   of it. They leave 1/√n of a load that is as rough as white noise, and more of any smoother one.
 - It does not repeat itself, as an oscillation or a train of pulses does. But what repeats within a few readings is
   the logger's work, such as a hum or held values: no test is sampled so slowly for its load.
+- In a picture it runs no one way, as streaks do. Stripes of a camera run one way too, but change from line to line.
 
 A ripple matters only as far as it leaves the band. A lone one that reverses the field's sign need not vanish. It is
 what a burst leaves once a filter has spread it.
@@ -50,6 +51,9 @@ _SHORTEST_PERIOD = 6
 _LONGEST_WAY = 3.0
 #: So many lines of a movie or a picture stand for all. The one through the peak is always among them.
 _LINES = 24
+#: A picture's ripple is streaks if its slopes agree this well in direction (the structure tensor's coherence) within
+#: windows of so many pixels, and if its waves are at least so many pixels long. Noise has a coherence of about 0.2.
+_COHERENT, _STREAK_WINDOW, _SHORTEST_STREAKS = 0.7, 15, 4.5
 _ALONG = {
     "time": "in time",
     "row": "from row to row",
@@ -66,6 +70,8 @@ def unstable_fields(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset]
         for axis in (axis for axis in _ALONG if axis in data[key].dims and (axis != "point" or _is_line(data))):
             values, sd = _lines(data, key, axis, found["at"])
             if share := ripple_share(signal_of(path, values, initial), sd, _SHORTEST_PERIOD if axis == "time" else 0):
+                if axis in ("row", "column") and is_streaked(_picture(data, key, found["at"])):
+                    continue
                 yield Doubt(
                     f"{path} does not hold on a coarser binning: it swings {_ALONG[axis]} by {share:.0%} of its peak "
                     "beyond its band, as when noise or a fault is taken for heat.",
@@ -85,6 +91,30 @@ def _is_line(data: xr.Dataset) -> bool:
     points = np.column_stack([data[name].values for name in ("x", "y", "r", "z", "depth") if name in data.coords])
     way = np.linalg.norm(np.diff(points, axis=0), axis=1).sum()
     return bool(way <= _LONGEST_WAY * np.linalg.norm(np.ptp(points, axis=0)))
+
+
+def _picture(data: xr.Dataset, key: str, peak: Mapping[str, float]) -> Array:
+    """The frame that holds the peak, NaN where it is not seen."""
+    data = data.sel(time=peak["time"], method="nearest") if "time" in data[key].dims else data
+    return np.array(data[key].where(data.get("seen", 1) > 0).values, dtype=float)
+
+
+def is_streaked(picture: Array) -> bool:
+    """Whether the fine detail of a picture (rows, columns) is, place by place, waves that run one way."""
+    if min(picture.shape) < _STREAK_WINDOW:
+        return False
+    inside = ndimage.minimum_filter(np.isfinite(picture), _WINDOW + 2)
+    filled = np.nan_to_num(picture)
+    detail = filled - ndimage.uniform_filter(filled, _WINDOW)
+    down, across = (inside * slope for slope in np.gradient(detail))
+    sums, differences, products = (
+        ndimage.uniform_filter(part, _STREAK_WINDOW)
+        for part in (down**2 + across**2, down**2 - across**2, 2 * down * across)
+    )
+    # From one pixel to the next, a wave of n pixels changes by 2 sin(π/n) of itself.
+    steps = sum(np.sum((inside * (detail - np.roll(detail, 1, axis))) ** 2) for axis in (0, 1))
+    is_slow = steps < (2 * np.sin(np.pi / _SHORTEST_STREAKS)) ** 2 * np.sum((inside * detail) ** 2)
+    return bool(is_slow and np.hypot(differences, products).sum() > _COHERENT * sums.sum())
 
 
 def _lines(data: xr.Dataset, key: str, axis: str, peak: Mapping[str, float]) -> tuple[Array, Array]:

@@ -72,7 +72,9 @@ class Analysis:
         noise = self._bands.split(self._gather @ self._sharpened(picture.noise))
         self._shrinkage = Shrinkage(self.surface.points, self._pieces, self.knots, noise)
         diffusivities = np.array([experiment.sizing.tensor(name, 3).trace() / 3 for name in experiment.mesh.regions])
-        self._depths = np.sqrt(diffusivities[picture.feet.regions[nearest]] * (picture.item.times[-1] - experiment.start))
+        self._depths = np.sqrt(
+            diffusivities[picture.feet.regions[nearest]] * (picture.item.times[-1] - experiment.start)
+        )
         rim = self.surface.points[self.surface.rim & ~_is_insulated_edge(picture, self.surface)]
         self._from_rim = KDTree(rim).query(self.surface.points)[0] if len(rim) else np.inf
         self._to_valid = _back_to_valid(picture, self.surface, self._gather)
@@ -211,7 +213,9 @@ def _back_to_valid(picture: Picture, surface: PointSurface, gather: Sparse) -> S
     """(valid points, points): each reading takes the point that it went into, if any. A bridged pixel is none."""
     links = sparse.coo_array(gather)
     is_own = np.ones(links.nnz, dtype=bool) if picture.merged is not None else links.data == 1
-    return sparse.csr_array((is_own.astype(float), (links.col, links.row)), shape=(gather.shape[1], len(surface.points)))
+    return sparse.csr_array(
+        (is_own.astype(float), (links.col, links.row)), shape=(gather.shape[1], len(surface.points))
+    )
 
 
 def _is_insulated_edge(picture: Picture, surface: PointSurface) -> Array:

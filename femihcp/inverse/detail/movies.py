@@ -146,15 +146,23 @@ class MovieDetail:
 
     def _add(self, batch: slice, splits: list[Split]) -> None:
         histories, norms = self._histories[:, batch], self._norms[batch]
-        kept, signals, errors = (np.array([getattr(split, name) for split in splits]) for name in ("kept", "signals", "errors"))
+        kept, signals, errors = (
+            np.array([getattr(split, name) for split in splits]) for name in ("kept", "signals", "errors")
+        )
         self.readings += histories.astype(np.float32) @ self.analysis.as_read(kept.sum(axis=1).T).T.astype(np.float32)
         responses = self._walls.responses
         amplified = (collocated(responses) * responses[0] / np.where(responses != 0, responses, 1.0)) ** 2
-        self.steady = np.maximum(self.steady, [(amplified * part).sum(axis=1).max(axis=0) for part in (errors, signals)])
+        self.steady = np.maximum(
+            self.steady, [(amplified * part).sum(axis=1).max(axis=0) for part in (errors, signals)]
+        )
         for rows, shares, (flux, wall, sd) in self._walls.inverted(histories, norms):
-            own_kept, own_signals, own_errors = (part[:, :, rows].reshape(-1, len(rows)) for part in (kept, signals, errors))
+            own_kept, own_signals, own_errors = (
+                part[:, :, rows].reshape(-1, len(rows)) for part in (kept, signals, errors)
+            )
             variance = flux**2 @ own_errors + sd**2 @ own_kept**2
-            for total, part in zip(self._sums, (flux @ own_kept, variance, flux**2 @ own_signals, wall @ own_kept), strict=True):
+            for total, part in zip(
+                self._sums, (flux @ own_kept, variance, flux**2 @ own_signals, wall @ own_kept), strict=True
+            ):
                 total[:, rows] += shares * part
 
 
@@ -199,14 +207,21 @@ class _Walls:
         nearest = np.searchsorted(analysis.picture.rows, analysis.nearest).clip(max=len(analysis.picture.rows) - 1)
         initial = analysis.picture.item.initial[analysis.nearest]
         self._levels = analysis.responses.levels(initial + frames.rises[:: 1 + len(frames.rises) // 20, nearest])
-        self._temperatures = initial + frames.rises[-len(frames.times) :, nearest] if len(self._levels) > 1 else initial[None]
+        self._temperatures = (
+            initial + frames.rises[-len(frames.times) :, nearest] if len(self._levels) > 1 else initial[None]
+        )
         self._walls = []
         self.responses = np.zeros((len(analysis.knots), len(initial)))
         for index, level in enumerate(self._levels):
             for wall, rows, weights in analysis.responses.tabulated(frames.times, analysis.knots[-1], level):
-                solvers = [PlateSolver(wall.system(knot), frames.clock, frames.present, frames.noise) for knot in analysis.knots]
+                solvers = [
+                    PlateSolver(wall.system(knot), frames.clock, frames.present, frames.noise)
+                    for knot in analysis.knots
+                ]
                 steady = np.array([[solver.respond(np.ones((len(frames.clock), 1)))[-1, 0]] for solver in solvers])
-                self.responses[:, rows] += steady * weights * level_weights(self._levels, index, self._temperatures[-1, rows])
+                self.responses[:, rows] += (
+                    steady * weights * level_weights(self._levels, index, self._temperatures[-1, rows])
+                )
                 self._walls.append((index, rows, weights, solvers, steady))
         *_, solvers, steady = max(self._walls, key=lambda wall: wall[2].sum())
         band = int(np.count_nonzero(usable(steady))) // 2
@@ -233,6 +248,8 @@ class _Walls:
                 posterior, sd = self._posteriors[solver]
                 flux, fitted, wall = np.zeros((3, *records.shape))
                 posterior.write_means(records, columns, flux, (fitted, wall))
-                table[..., band] = np.array([factors[band] * flux[-count:], wall[-count:], sd[:, None] + 0 * norms]) / norms
+                table[..., band] = (
+                    np.array([factors[band] * flux[-count:], wall[-count:], sd[:, None] + 0 * norms]) / norms
+                )
             shares = weights * level_weights(self._levels, index, self._temperatures[:, rows])
             yield rows, shares.astype(np.float32), table.reshape(3, count, -1)

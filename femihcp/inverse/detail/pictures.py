@@ -44,6 +44,8 @@ _NEGLIGIBLE, _NEGLIGIBLE_SPOT = 5e-4, 4e-3
 _SIGMAS = 6.0
 #: The longest edge of a usual triangle, over that of an equilateral one of the same area.
 _LONGEST_EDGE = 1.2
+#: Where the nodes on an element's edges differ from those at its corners, the field has this rms share of that step.
+_RMS_OF_BEND = 0.3
 #: Sizes and densities are averaged in windows that hold so many nodes.
 _POOLED_NODES = 30
 #: Round the axis of a body of revolution, readings within this share of their spacing are one point of its meridian.
@@ -174,7 +176,9 @@ class Picture:
     def allow_for_meridians(self, columns: Array) -> None:
         """What differs round the axis in these pictures (valid points, k) is no detail, so it counts as noise."""
         if (merged := self.merged) is not None and (freedom := len(merged) - merged.max() - 1):
-            means = np.column_stack([np.bincount(merged, column) for column in columns.T]) / np.bincount(merged)[:, None]
+            means = (
+                np.column_stack([np.bincount(merged, column) for column in columns.T]) / np.bincount(merged)[:, None]
+            )
             self.sd = np.maximum(self.sd, math.sqrt(np.sum((columns - means[merged]) ** 2, axis=0).max() / freedom))
 
     def holds_detail(self, columns: Array, rises: Array) -> bool:
@@ -202,6 +206,7 @@ class Picture:
         `uniform` is the rise at the body's nodes under a uniform load. It bends within an element only where the body
         has a joint or an edge. Across such a boundary layer of depth δ, a quadratic element of height h errs by about
         its own quadratic term times  ½ h/(h + 6δ):  that is within 30% of the exact figure for an exponential.
+        What bends in most elements alike is the mesh's own doing, and all of that is error.
         """
         surface, experiment = self.block.surface, self.experiment
         rises = uniform[self._face.nodes][surface.facets]
@@ -211,10 +216,11 @@ class Picture:
         heights = heights if surface.dimension == 1 else 2 * heights / self._edges.max(axis=1)
         diffusivities = diffusivities_under(self.model.space.mesh, self.source.boundary, experiment.sizing)
         depths = np.sqrt(np.array(diffusivities) * (self.item.times[-1] - experiment.start))
-        errors = bends * heights / (heights + 6 * depths) / 2
-        shares = (errors / np.maximum(np.abs(rises).mean(axis=1), 1e-300))[self.feet.found.index[self.rows]]
+        facets = self.feet.found.index[self.rows]
+        bends /= np.maximum(np.abs(rises).mean(axis=1), 1e-300)
+        shares = (bends * heights / (heights + 6 * depths) / 2)[facets]
         # Weights that changed from one element to the next would alias the detail.
-        return np.maximum(self.smoothed(shares[:, None])[:, 0], np.median(shares))
+        return np.maximum(self.smoothed(shares[:, None])[:, 0], _RMS_OF_BEND * np.median(bends[facets]))
 
 
 def _stands_out(left: Array, sd: Array, cells: Indices, rises: Array) -> bool:

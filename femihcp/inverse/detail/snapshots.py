@@ -70,7 +70,9 @@ class SnapshotDetail:
         readings = np.zeros(len(self._feet))
         rises = np.zeros((1 if self._is_linear else len(self._times), len(self._feet)), dtype=np.float32)
         for matrix, (_, rows, shares) in zip(matrices, self._walls, strict=True):
-            reading, face = march(matrix, *(part[:, rows] if part.shape[1] > 1 else part for part in (drives, coolings)))
+            reading, face = march(
+                matrix, *(part[:, rows] if part.shape[1] > 1 else part for part in (drives, coolings))
+            )
             readings[rows] += shares * reading
             rises[:, rows] += shares * face[-len(rises) :]
         return readings, rises

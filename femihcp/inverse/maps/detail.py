@@ -34,6 +34,8 @@ class DetailTuning(MapTuning):
 class _Part:
     """One snapshot, with the map whose detail it shows. The `ripple` is the mesh's error in each reading, in kelvin."""
 
+    #: The white noise that has the same effect on the nodes.
+    white_ripple: Array
     #: What the latest `explained` found.
     patch: Patch
     split: Split
@@ -86,12 +88,14 @@ class MapDetail:
             view, picture = part.view, part.picture
             if not part.ripple.size:
                 uniform = linearisation.jacobian.in_body(self._uniform(part.field), view.time, UNIFORM_TERMS)[:, 0]
-                part.ripple = picture.ripple(uniform) * picture.smoothed(np.abs(self._rises(view))[:, None])[:, 0]
-            # The ripple is the same in all the readings round a node.
-            white = part.ripple * np.sqrt(picture.readings_per_node)
-            sd[view.part] = np.hypot(
-                np.maximum(sd[view.part], picture.sd), white / view.observation.noise.spatial.white_factor
-            )
+                shares = picture.ripple(uniform)
+                rises, evenly = picture.smoothed(np.abs([self._rises(view), picture.at_points(uniform)]).T).T
+                part.ripple = shares * rises
+                # Weights that followed the heating would bias the mean of a wave. And the ripple is the same in all
+                # the readings round a node.
+                part.white_ripple = shares * evenly * np.sqrt(picture.readings_per_node) * rises.sum() / evenly.sum()
+            white = part.white_ripple / view.observation.noise.spatial.white_factor
+            sd[view.part] = np.hypot(np.maximum(sd[view.part], picture.sd), white)
         return sd
 
     def _uniform(self, field: MapBlock) -> Array:
@@ -123,7 +127,9 @@ class MapDetail:
             unresolved[field.part] = np.where(problem.informed(field), 1.0, np.maximum(1 / held, 1.0))
             at_ends[:, index] = False
         smoothing = Smoothing(weights, tuple(reliefs))
-        return replace(tuning, smoothing=smoothing, unresolved=unresolved, is_weakest=at_ends[0], is_strongest=at_ends[1])
+        return replace(
+            tuning, smoothing=smoothing, unresolved=unresolved, is_weakest=at_ends[0], is_strongest=at_ends[1]
+        )
 
     def explained(self, values: Array, residuals: Array) -> Array:
         """Find the detail in the `residuals` of these nodal values. Gives the part (readings,) that it explains."""

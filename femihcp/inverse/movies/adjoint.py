@@ -27,7 +27,7 @@ from femihcp.problem.verdict import Doubt
 #: The surrogate costs the cube of a window's frames. Half of the overlap is what a window's ends may spoil.
 WINDOW, OVERLAP = 200, 50
 #: So many modes resolve a twelfth of a square face's side. Finding them costs as much as the square of their number.
-_MODES = 500
+MODES = 500
 #: Where the finest band holds more than this share of the flux, rms, finer ones would hold a share that matters.
 _UNRESOLVED = 0.03
 
@@ -150,7 +150,7 @@ def adjoint(problem: MovieProblem, limit: int, tuning: AdjointTuning | None = No
     """`limit` is the most Gauss-Newton steps in a window."""
     surface = surface_named(problem, problem.boundary)
     basis = (
-        tuning.basis.on(surface) if tuning else surface_modes(surface, nyquist_wavenumber(problem), BAND_RATIO, _MODES)
+        tuning.basis.on(surface) if tuning else surface_modes(surface, nyquist_wavenumber(problem), BAND_RATIO, MODES)
     )
     sweep = _Sweep(problem, basis, tuning)
     sweep.run(limit)

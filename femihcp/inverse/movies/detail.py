@@ -48,7 +48,11 @@ class FineMovies:
             coarsest = FINEST * (area / math.pi if surface.dimension == 1 else math.sqrt(area / (4 * math.pi)))
         for item in problem.maps:
             size = max(surface.element_size, coarsest)
-            if item.path in kept if kept else can_show_detail(problem.model, item.layout.points, problem.boundary, size, map_of(item)):
+            if (
+                item.path in kept
+                if kept
+                else can_show_detail(problem.model, item.layout.points, problem.boundary, size, map_of(item))
+            ):
                 self._find(item, coarsest, kept[item.path] if kept else None)
         if self._found:
             observations = [self._without_detail(item) for item in problem.experiment.observations]
@@ -120,7 +124,9 @@ class FineMovies:
         whole = fit(_with_detail(replace(movie.at_points, sd=None), detail))
         changes = np.nan_to_num(whole.values - fit(movie.at_points).values)
         pairs = zip(patches, self._found.values(), strict=True)
-        steady = DetailAt([replace(own, variance=found.steady[0], spread=found.steady[1]) for own, found in pairs], places)
+        steady = DetailAt(
+            [replace(own, variance=found.steady[0], spread=found.steady[1]) for own, found in pairs], places
+        )
         variances = np.nan_to_num(whole.variances) * steady.variance
         spreads = np.nan_to_num(whole.variances) * steady.spread
         spacings = np.full(len(places), max(float(np.median(patch.spacings)) for patch in patches))

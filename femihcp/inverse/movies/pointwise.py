@@ -12,7 +12,7 @@ from femihcp.inverse.solvers.cosine import PlateSolver
 from femihcp.inverse.unknowns.history import HistoryBlock
 from femihcp.inverse.unknowns.movie import ModePrior
 from femihcp.problem.arrays import Array, Flags
-from femihcp.problem.spill import frame_batches
+from femihcp.problem.spill import frame_batches, movie_array
 
 #: The prior is fitted to at most this many readings.
 _TUNING_READINGS = 60_000
@@ -25,9 +25,12 @@ class PointwiseTuning(Tuning):
     prior: ModePrior
 
 
-def sample_of_hottest(records: Array) -> Array:
-    """Priors come from the most strongly heated tenth of the records, or peaks would be smoothed to suit quiet ones."""
-    strengths = np.ptp(records[:: 1 + len(records) // 50], axis=0)
+def sample_of_hottest(records: Array, weights: Array | float = 1.0) -> Array:
+    """Priors come from the most strongly heated tenth of the records, or peaks would be smoothed to suit quiet ones.
+
+    Each record's strength counts by its `weights`.
+    """
+    strengths = weights * np.ptp(records[:: 1 + len(records) // 50], axis=0)
     hottest = np.argsort(strengths)[-max(1, len(strengths) // 10) :]
     chosen = hottest[np.linspace(0, len(hottest) - 1, _sample_size(records.shape)).astype(int)]
     return np.array(records[:, np.sort(chosen)], dtype=float)
@@ -46,29 +49,47 @@ def prior_of_points(solver: PlateSolver, sample: Array) -> ModePrior:
 
 
 def pointwise(problem: MovieProblem, with_temperatures: bool, tuning: PointwiseTuning | None = None) -> MovieSolution:
-    lead, wall = problem.lead, problem.plate()
+    """All walls share the prior of the flux, which is fitted on the commonest."""
+    lead, walls = problem.lead, problem.walls
+    plates = {wall: problem.plate(local=wall) for wall in walls.walls}
+    base = plates[walls.commonest].base
     offsets = lead.initial - np.mean(lead.initial)
     shape = len(problem.clock), len(offsets)
     notes = {"present": shape[:1], "missing": shape[1:], "sample": (shape[0], _sample_size(shape))}
     passes = Passes(None if tuning else "pointwise", shape, 3 if with_temperatures else 1, **notes)
     table, *temperatures = passes.movies
-    present = read_rises(problem, passes, wall.base[:, 0], offsets)
+    present = read_rises(problem, passes, base[:, 0], offsets)
     dead = _bridge_gaps(passes, problem.clock, present)
-    solver = PlateSolver(wall.wall.system(0.0), problem.clock, present, problem.noise_of(lead))
+    noise = problem.noise_of(lead)
+    solvers = {
+        wall: PlateSolver(plate.wall.system(0.0), problem.clock, present, noise) for wall, plate in plates.items()
+    }
     if tuning is None:
-        passes.once("smoothing", lambda: np.copyto(passes.notes["sample"], sample_of_hottest(table)))
-    prior = tuning.prior if tuning else prior_of_points(solver, np.array(passes.notes["sample"]))
-    posterior = solver.posterior(prior)
+        shares = walls.weights[[walls.walls.index(walls.commonest)]].toarray()[0]
+        passes.once("smoothing", lambda: np.copyto(passes.notes["sample"], sample_of_hottest(table, shares)))
+    prior = tuning.prior if tuning else prior_of_points(solvers[walls.commonest], np.array(passes.notes["sample"]))
+    posteriors = {wall: solver.posterior(prior) for wall, solver in solvers.items()}
 
     def solve(points: slice) -> None:
-        posterior.write_means(table, np.arange(points.start, points.stop), passes.spare, temperatures)
-        for part, base in zip((passes.spare, *temperatures), (None, *wall.base.T), strict=False):
-            level = 0 if base is None else base[:, None] + offsets[points]
-            part[lead.first :, points] += np.where(dead[points], np.nan, level)
+        sums = np.zeros((1 + len(temperatures), *table[:, points].shape), dtype=table.dtype)
+        for wall, own, weights in walls.at(np.arange(points.start, points.stop)):
+            columns = own if len(plates) > 1 else slice(None)
+            parts = np.repeat(table[None, :, points][:, :, columns], len(sums), axis=0)
+            parts[0, lead.first :] -= (plates[wall].base - base)[:, :1]
+            posteriors[wall].write_means(parts[0], np.arange(len(own)), parts[0], list(parts[1:]))
+            parts[1:, lead.first :] += plates[wall].base.T[: len(temperatures), :, None]
+            sums[:, :, columns] += weights.astype(sums.dtype) * parts
+        sums[1:] += offsets[points]
+        sums[:, :, dead[points]] = np.nan
+        for movie, part in zip((passes.spare, *temperatures), sums, strict=True):
+            movie[:, points] = part
 
     passes.each("points", solve, list(frame_batches(shape[::-1])))
     flux, *found = (passes.finished(part)[lead.first :] for part in (passes.spare, *temperatures))
-    sd = np.broadcast_to(posterior.sd().astype(table.dtype)[:, None], flux.shape)
+    sds = np.column_stack([posteriors[wall].sd() for wall in walls.walls]).astype(table.dtype)
+    sd = np.broadcast_to(sds, flux.shape) if len(plates) == 1 else movie_array(flux.shape)
+    for batch in frame_batches(flux.shape) if len(plates) > 1 else ():
+        sd[batch] = sds[batch] @ walls.weights
     fields = SurfaceFields(flux, sd, found[1] if found else None)
     solution = MovieSolution("one-dimensional", fields, tuning=PointwiseTuning(prior))
     weight = 1 / prior.intensity

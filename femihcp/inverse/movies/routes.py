@@ -1,6 +1,6 @@
 """Choosing a route, and running it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any
 
@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from femihcp.instruments.observations import Observation
+from femihcp.inverse.detail.movies import Components
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.movies import adjoint, imposed, separable
+from femihcp.inverse.movies.detail import FineMovies
 from femihcp.inverse.movies.pointwise import pointwise
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
 from femihcp.inverse.movies.steady import SteadyTuning, steady_maps
@@ -30,10 +32,11 @@ _SAMPLED_POINTS, _NOTICEABLE = 200, 0.05
 
 @dataclass(frozen=True, eq=False)
 class MovieTuning(Tuning):
-    """The route that a movie took, and that route's `own` tuning."""
+    """The route that a movie took, that route's `own` tuning, and that of each map's `detail`."""
 
     route: str
     own: Any
+    detail: dict[str, Components] = field(default_factory=dict)
 
 
 def route_of(problem: MovieProblem, method: Method) -> str:
@@ -47,23 +50,36 @@ def route_of(problem: MovieProblem, method: Method) -> str:
 def reduce_movie(problem: MovieProblem, method: Method, with_temperatures: bool = True) -> MovieSolution:
     """The solution's `tuning` is a `MovieTuning`. In the experiment's `reuse` it keeps route and smoothing."""
     kept = problem.experiment.reuse.tuning_as(MovieTuning)
+    route, fine = _route_and_detail(problem, method, kept)
+    solution = _reduced(fine.rest, method, route, kept.own if kept else None, with_temperatures)
+    solution.tuning = MovieTuning(route, solution.tuning, fine.components)
+    if fine:
+        fine.add_to_movie(solution)
+    return solution
+
+
+def _route_and_detail(problem: MovieProblem, method: Method, kept: MovieTuning | None) -> tuple[str, FineMovies]:
     route = kept.route if kept else route_of(problem, method)
-    own = kept.own if kept else None
+    if route in ("imposed", "adjoint"):
+        values = sum(item.record.size for item in problem.maps)
+        remedy = "Bin the pixels, or narrow start and end."
+        require_memory(_BYTES_PER_READING * values, f"{values:.3g} readings on a mesh", remedy, "maps")
+    return route, FineMovies(problem, route, kept.detail if kept else None)
+
+
+def _reduced(problem: MovieProblem, method: Method, route: str, own: Any, with_temperatures: bool) -> MovieSolution:
+    """By the route alone. `own` and the solution's tuning are the route's."""
     if route == "pointwise":
         solution = pointwise(problem, with_temperatures, own)
     elif route == "separable":
         solution = separable.separable(problem, with_temperatures, own)
     else:
         assert isinstance(method, Conduction)
-        values = sum(item.record.size for item in problem.maps)
-        remedy = "Bin the pixels, or narrow start and end."
-        require_memory(_BYTES_PER_READING * values, f"{values:.3g} readings on a mesh", remedy, "maps")
         if route == "imposed":
             solution = imposed.imposed(problem, own)
         else:
             solution = adjoint.adjoint(problem, method.max_iterations, own)
         _to_points(problem, solution)
-    solution.tuning = MovieTuning(route, solution.tuning)
     allow_for_uneven_noise(problem, solution)
     for fields in filter(None, (solution.at_points, solution.at_nodes)):
         _allow_for_interpolation(problem.times, fields)
@@ -101,21 +117,27 @@ def _to_points(problem: MovieProblem, solution: MovieSolution) -> None:
 
 
 def maps_from_movie(experiment: Experiment, method: Method) -> Solution:
-    problem = MovieProblem(experiment)
-    # The maps' band comes from repeats, so the movie needs none of its own.
     kept = experiment.reuse.tuning_as(SteadyTuning)
-    movie = reduce_movie(_repeat(experiment, experiment.observations, kept.movie if kept else None), method)
+    earlier = kept.movie if kept and isinstance(kept.movie, MovieTuning) else None
+    route, fine = _route_and_detail(MovieProblem(experiment), method, earlier)
+    experiment = fine.rest.experiment
+    # The maps' band comes from repeats, so the movie needs none of its own.
+    movie = _reduced(_repeat(experiment, experiment.observations), method, route, earlier and earlier.own, True)
+    tuning = movie.tuning = MovieTuning(route, movie.tuning, fine.components)
     repeats = count()
 
     def again(records: list[Array]) -> MovieSolution:
         observations = [replace(item, record=own) for item, own in zip(experiment.observations, records, strict=True)]
         with checkpoints.scope(f"repeat-{next(repeats)}"):
-            return reduce_movie(_repeat(experiment, observations, movie.tuning), method)
+            return _reduced(_repeat(experiment, observations), method, route, tuning.own, True)
 
-    return steady_maps(problem, movie, again, kept)
+    solution = steady_maps(fine.rest, movie, again, kept)
+    if fine:
+        fine.add_to_maps(solution, movie)
+    return solution
 
 
-def _repeat(experiment: Experiment, observations: list[Observation], tuning: Tuning | None) -> MovieProblem:
+def _repeat(experiment: Experiment, observations: list[Observation]) -> MovieProblem:
     other = experiment.with_observations(observations)
-    other.reuse = Reuse(tuning=tuning, band=False)
+    other.reuse = Reuse(band=False)
     return MovieProblem(other)
