@@ -124,7 +124,7 @@ def obstacle(problem: Problem) -> str | None:
 def wall_under(problem: Problem, wall: LocalWall, read: str, depth: float, times: Array) -> Problem:
     """The wall as a plate with its boundaries' laws, and a virtual sensor at a depth below the boundary `read`."""
     names = {"front": wall.front, "back": wall.back}
-    faces = {side: problem.boundaries[name] for side, name in names.items() if name in problem.boundaries}
+    faces = {side: problem.boundaries[name] for side, name in names.items() if name and name in problem.boundaries}
     body = bodies.Plate(layers=wall.layers, initial_temperature=problem.body.initial_temperature)
     materials = problem.materials
     if wall.normal is not None:

@@ -17,7 +17,7 @@ from femihcp.inverse.detail.shrinkage import Shrinkage
 from femihcp.inverse.detail.wavebands import RATIO, WaveBands, collocation, ladder
 from femihcp.inverse.walls import true_walls
 from femihcp.problem import bodies
-from femihcp.problem.arrays import Array, Indices, Sparse
+from femihcp.problem.arrays import Array, Flags, Indices, Sparse
 from femihcp.problem.measurements import blur_of
 from femihcp.problem.quantities import number
 
@@ -176,7 +176,8 @@ def _surface_of(picture: Picture) -> tuple[PointSurface, Sparse, Indices, Indice
     materials = list(bodies.region_materials(picture.experiment.nominal.body).items())
     names = [dict(materials)[region] for region in picture.experiment.mesh.regions]
     pieces = np.unique(names, return_inverse=True)[1][feet.regions]
-    nearest, gather = picture.rows, sparse.eye_array(len(picture.rows), format="csr")
+    nearest: Indices = picture.rows
+    gather = sparse.eye_array(len(picture.rows), format="csr")
     if (merged := picture.merged) is not None:
         gather = sparse.csr_array((1 / np.bincount(merged)[merged], (merged, np.arange(len(merged)))))
         nearest = picture.rows[np.unique(merged, return_index=True)[1]]
@@ -194,7 +195,7 @@ def _surface_of(picture: Picture) -> tuple[PointSurface, Sparse, Indices, Indice
 
 
 def _bridged(picture: Picture, rows: Indices, gather: Sparse) -> tuple[Indices, Sparse]:
-    """The map's points `rows` and the missing pixels that they surround, each of those as the mean of its neighbours."""
+    """The map's points `rows` and the missing pixels that they surround, each as the mean of its neighbours."""
     layout = picture.item.layout
     numbers = np.full(math.prod(layout.shape), -1)
     numbers[layout.on_body[rows]] = np.arange(len(rows))
@@ -218,7 +219,7 @@ def _back_to_valid(picture: Picture, surface: PointSurface, gather: Sparse) -> S
     )
 
 
-def _is_insulated_edge(picture: Picture, surface: PointSurface) -> Array:
+def _is_insulated_edge(picture: Picture, surface: PointSurface) -> Flags:
     """Which points lie at a block's insulated side. It mirrors the field, as the rim of the surface does."""
     known = picture.experiment.nominal
     if not isinstance(known.body, bodies.Block) or "sides" in known.boundaries:

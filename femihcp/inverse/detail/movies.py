@@ -57,8 +57,8 @@ class Frames(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """What a repeat keeps: the `vectors` (present times, k) with the `norms` of their pictures and the `scales` of those
-    pictures' noise; the bands' wavenumbers and `gains` (k, bands, points); and the `prior` of the histories.
+    """What a repeat keeps: the `vectors` (present times, k) with the `norms` of their pictures and the `scales` of
+    their noise; the bands' wavenumbers and `gains` (k, bands, points); and the `prior` of the histories.
     """
 
     vectors: Array
@@ -197,9 +197,9 @@ def _principal(left: Array, picture: Picture) -> tuple[Array, Array]:
 
 
 class _Walls:
-    """The Kalman smoother of every band in every wall. `responses` (bands, points) are to a steady unit of flux.
+    """The Kalman smoother of every band in every wall. `responses` (bands, points) are to a steady unit flux.
 
-    The prior is fitted to the `records` (times of the clock, k) in one of them, and is that of the same readings in all.
+    The prior is fitted to the `records` (times of the clock, k) in one of them, and means the same readings in all.
     """
 
     def __init__(self, analysis: Analysis, frames: Frames, records: Array, prior: ModePrior | None) -> None:

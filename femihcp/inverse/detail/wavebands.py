@@ -38,7 +38,7 @@ def shares(knots: Array, wavenumbers: Array) -> Array:
 
 
 def collocation(values: Array) -> Array:
-    """Factors c (bands, ...) such that Σ c_b f_b ψ_b passes through the positive `values` f, if they go as a power of κ."""
+    """Factors c (bands, ...) such that Σ c_b f_b ψ_b passes through positive `values` f that go as a power of κ."""
     ends = values[0] ** 2 / values[1], values[-1] ** 2 / values[-2]
     padded = np.concatenate([ends[0][None], values, ends[1][None]])
     return 6 * values / (padded[:-2] + 4 * values + padded[2:])

@@ -14,7 +14,7 @@ def cells_of(points: Array, size: float) -> Indices:
 
 
 def _keys(points: Array, size: float, pieces: Indices | int) -> tuple[Indices, Indices, Array]:
-    """One number for each point's cube and piece, the steps of that number along the axes, and the place in the cube."""
+    """One number for each point's cube and piece, its steps along the axes, and the place in the cube."""
     within, cubes = np.modf((points - points.min(axis=0)) / size)
     strides = np.cumprod(np.append(1, cubes.max(axis=0).astype(np.int64) + 2))
     return cubes.astype(np.int64) @ strides[:-1] + pieces * strides[-1], strides[:-1], within

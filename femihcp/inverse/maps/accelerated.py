@@ -158,7 +158,7 @@ class _MapFit:
 def _with_detail(
     fit: _MapFit, detail: MapDetail, descent: Descent[MapIterate], limit: int
 ) -> tuple[Descent[MapIterate], Array]:
-    """The part of the residuals that detail explains. If snapshots disagree beyond that, they are first fitted again."""
+    """The part of the residuals that detail explains. Snapshots that disagree beyond that are fitted again."""
     iterate, errors = descent.iterate, fit.linearisation.errors
     explained = detail.explained(iterate.values, iterate.residuals)
     assert fit.tuning is not None

@@ -16,7 +16,7 @@ from femihcp.inverse.solution import Tuning
 from femihcp.inverse.walls import LocalWall, LocalWalls, classical_walls, wall_under
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
-from femihcp.problem.boundaries import Boundary
+from femihcp.problem.boundaries import undriven
 from femihcp.problem.formula import SPACE, Variables
 from femihcp.problem.measurements import Map
 from femihcp.problem.paths import substitute, walk
@@ -123,12 +123,7 @@ class MovieProblem:
     def laws(self, flux: Quantity | None = None, temperature: Quantity | None = None) -> Laws:
         """The known laws, with this in place of the whole of the unknown boundary's."""
         laws = self.experiment.nominal.boundaries
-        return {
-            **laws,
-            self.boundary: Boundary(
-                flux, temperature=temperature, surface_resistance=laws[self.boundary].surface_resistance
-            ),
-        }
+        return {**laws, self.boundary: replace(undriven(laws[self.boundary]), flux=flux, temperature=temperature)}
 
     @cached_property
     def model(self) -> ElementModel:
