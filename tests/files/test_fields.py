@@ -141,7 +141,7 @@ OFF_HOLE = np.hypot(FINE_X - 10, FINE_Y - 5) > 3.5
         (table(1e3 * X, 1e3 * Y / 10), "only a speck"),
         (HEAD + "ZONE I=2, J=2, K=2\n" + "1 2 3\n" * 8, "holds a volume"),
         (TEXTS["elements.dat"].replace(" 205 ", " 999 "), "wrong or too few connections"),
-        (TEXTS["legacy.vtk"][:5000], "cannot be read as a VTK file"),
+        (TEXTS["legacy.vtk"][:5000], "cannot be read as a .vtk"),
         (TEXTS["table.csv"].replace("Taw", "Tw"), 'Did you mean "Tw"'),
     ],
     ids=["short", "hole", "unit", "volume", "connections", "cut", "column"],

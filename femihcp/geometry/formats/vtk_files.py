@@ -36,13 +36,14 @@ _ROUND = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 _LEAST_SECONDS, _BYTES_PER_SECOND = 120, 1e6
 
 
-def _loaded(path: Path) -> dict[str, Any]:
+def load_with_vtk(path: Path, what: str = "cells") -> dict[str, Any]:
+    """The worker's arrays: of the file's "cells", or of its "surfaces"."""
     # The worker must find the same VTK, however this process came by it.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(os.path.abspath(place) for place in sys.path if place)}
     seconds = _LEAST_SECONDS + path.stat().st_size / _BYTES_PER_SECOND
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         target = Path(folder, "mesh.npz")
-        command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_worker.py")), str(path), str(target)]
+        command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_worker.py")), str(path), str(target), what]
         try:
             done = subprocess.run(command, env=environment, capture_output=True, timeout=seconds)
         except subprocess.TimeoutExpired:
@@ -58,7 +59,7 @@ def _loaded(path: Path) -> dict[str, Any]:
 
 
 def read_vtk(path: Path) -> MeshFile:
-    found = _loaded(path)
+    found = load_with_vtk(path)
     if not found["types"].size:
         raise refuse("holds no cells", EXPORT_AGAIN)
     mesh = MeshFile(found["points"].astype(float))

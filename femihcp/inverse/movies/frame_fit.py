@@ -95,11 +95,17 @@ class FrameFit:
     """For the maps of one boundary. The `clock` is the problem's times after the first map's baseline.
 
     With no `weight`, it takes the one that maximises the evidence. A `bare` fit leaves the smoothing to its caller,
-    unless it needs some itself to undo a blur or to continue the picture.
+    unless it needs some itself to undo a blur or to continue the picture. The rises `less` (times, nodes) are taken
+    off the readings.
     """
 
     def __init__(
-        self, problem: MovieProblem, maps: list[Observation], weight: float | None = None, bare: bool = False
+        self,
+        problem: MovieProblem,
+        maps: list[Observation],
+        weight: float | None = None,
+        bare: bool = False,
+        less: Array | None = None,
     ) -> None:
         name = map_of(maps[0]).boundary
         self.surface = surface_named(problem, name)
@@ -110,6 +116,9 @@ class FrameFit:
         self.sds = [problem.noise_of(item).absolute for item in maps]
         tables = [bridged(camera.item.record_times, camera.measured(), self.clock) for camera in self.cameras]
         self._readings = [table for table, _ in tables]
+        if less is not None:
+            for camera, table in zip(self.cameras, self._readings, strict=True):
+                table[-len(less) :] -= camera.read(less)
         self.present: Flags = np.any([present for _, present in tables], axis=0)
         sharp = sparse.vstack([camera.sharp / sd for camera, sd in self._weighted()], format="csr")
         self._normal = sharp.T @ sharp

@@ -6,13 +6,18 @@ equations. Temperatures taken as straight between frames miss the flux after any
 plane wall alike, so
 
     flux = the plane wall's flux + the body's residual − the plane wall's residual
+
+An initial temperature that varies over the face evens out by itself. That part is taken off first, and put back after.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.model import Work
 from femihcp.conduction.sdirk import GAMMA, sdirk_step
 from femihcp.conduction.separable import SeparableWall
@@ -80,6 +85,29 @@ def _plate_reactions(wall: SeparableWall, wavenumber: float, rises: Array) -> Ar
     return found
 
 
+class _Unheated(NamedTuple):
+    """The face's `rises` (times, nodes) with no flux on it, and the residual that is left when they are imposed."""
+
+    rises: Array
+    reactions: Array
+
+
+#: Repeats on other readings share their model.
+_unheated_faces: WeakKeyDictionary[ElementModel, _Unheated] = WeakKeyDictionary()
+
+
+def _unheated(problem: MovieProblem) -> _Unheated | None:
+    """None if the face is uniform at the start."""
+    model = problem.model
+    initial = model.space.initial[model.space.face(problem.boundary).nodes]
+    if np.ptp(initial) and model not in _unheated_faces:
+        no_flux = SurfaceMovie(problem.times, np.zeros((len(problem.times), len(initial))))
+        walls = replay(problem, problem.laws(no_flux), None, "unheated", one_step=True)[0]
+        laws = problem.laws(temperature=SurfaceMovie(problem.times, walls))
+        _unheated_faces[model] = _Unheated(walls - initial, replay(problem, laws, None, "imposed", one_step=True)[1])
+    return _unheated_faces.get(model)
+
+
 class _Imposer:
     """From the records (times of the clock, columns) of the live bands to the flux (times, nodes)."""
 
@@ -108,8 +136,12 @@ class _Imposer:
         for band, _ in self._live:
             flux[:, band.modes] -= _plate_reactions(modes.wall, modes.wavenumber(band.modes), smoothed[:, band.modes])
         temperatures = modes.fields_of(smoothed) + self.problem.model.space.initial[self.face.nodes]
+        if unheated := _unheated(self.problem):
+            temperatures += unheated.rises
         laws = self.problem.laws(temperature=SurfaceMovie(self.problem.times, temperatures))
         reactions = replay(on or self.problem, laws, into, name, one_step=True)[1]
+        if unheated:
+            reactions -= unheated.reactions
         reactions[0] = 0
         return SurfaceFields(modes.fields_of(flux) + self._to_flux(reactions.T).T, None, temperatures)
 
@@ -156,7 +188,8 @@ def imposed(problem: MovieProblem, tuning: ImposedTuning | None = None) -> Movie
         tuning.basis.on(surface) if tuning else surface_modes(surface, nyquist_wavenumber(problem), SAME_BAND, _MODES)
     )
     # Where the modes hold all that the mesh and the pixels resolve, their bands do all the smoothing.
-    fit = FrameFit(problem, problem.maps, tuning.weight if tuning else None, bare=len(basis.bands) < _MODES)
+    less = unheated.rises if (unheated := _unheated(problem)) else None
+    fit = FrameFit(problem, problem.maps, tuning.weight if tuning else None, len(basis.bands) < _MODES, less)
     modes = MeshModes(problem, fit, basis)
     records = modes.columns_of(fit.rises())
     bands = tuning.bands_for(len(fit.nodes)) if tuning else modes.tuned(records)
