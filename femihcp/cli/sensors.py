@@ -63,7 +63,7 @@ def reduce(
         from femihcp.files.columns import KELVIN, SECONDS
         from femihcp.files.gauge import load_gauge
         from femihcp.problem.errors import refuse
-        from femihcp.report.display import Display
+        from femihcp.report.display import Display, label_of
         from femihcp.studies.calibration.gauge import UNITS
 
         request = reading.Request(
@@ -80,7 +80,7 @@ def reduce(
         if not found:
             raise refuse("hold no column but the time", "Check them with femihcp inspect.", key="RECORDS")
         reading.write_reductions(out, found)
-    display, rows = Display({}), [["record", "verdict", *found[0][2].values]]
+    display, rows = Display({}), [["record", "verdict", *map(label_of, found[0][2].values)]]
     for path, name, item in found[:_SHOWN]:
         texts = (display.text(item.values[key], UNITS[key], item.sd[key]) for key in item.sd)
         rows.append([f"{path}: {name}", item.verdict, *texts])

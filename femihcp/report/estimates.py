@@ -44,7 +44,7 @@ def framed(summary: Summary, answers: findings.Rows, sections: list[Section], no
 def _stated(summary: Summary) -> list[tuple[str, str]]:
     def words(value: Any, nested: bool = True) -> str:
         if isinstance(value, dict):
-            inner = ", ".join(f"{key} = {words(part)}" for key, part in value.items())
+            inner = ", ".join(f"{key} = {words(part)}" for key, part in value.items() if part not in ([], {}))
             return f"{{{inner}}}" if nested else inner
         return (
             f"[{', '.join(map(words, value[:12]))}{', ...' * (len(value) > 12)}]"
@@ -142,12 +142,12 @@ def _fit(summary: Summary, groups: Groups, display: Display) -> Section:
             if not {"measured", "fitted"} <= set(data):
                 continue
             if is_curve(data, "measured"):
-                figure, when = charts.fit_curve(data, display), ""
+                section.draw(f"fit-{kind}-{name}", f"{words}: readings and model.", charts.fit_curve(data, display))
             else:
                 views = FlatViews(data, groups.get(f"surfaces/{data.attrs.get('boundary')}"))
                 data, sheet, when = views.still("measured", _fullest_frame(data), display)
-                figure = map_charts.figure_of(sheet, map_charts.fit_panels(data, display), display)
-            section.draw(f"fit-{kind}-{name}", f"{words}{when}: readings and model.", figure)
+                caption, panels = f"{words}{when}: readings and model.", map_charts.fit_panels(data, display)
+                map_charts.draw_maps(section, f"fit-{kind}-{name}", caption, sheet, panels, display)
     return section
 
 

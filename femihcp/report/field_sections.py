@@ -126,6 +126,9 @@ class BoundaryFigures:
         section = Section(words + ", beside CFD" * (reference == "CFD" and f"{key}_true" in self.data), leads=True)
         if reference == "CFD" and key in self.found:
             section.text = f"The CFD is from {self.found[key]['true_file']}."
+        frame = self._frame(key) if is_movie(self.data, key) else None
+        if key in _DERIVED:
+            section.text = self._peak_words(key, frame)
         surface = self.surface
         if "azimuth" in self.data.coords and surface is not None and key in surface and surface[key].dims == ("point",):
             figure = charts.curve(surface, key, self.display, reference)
@@ -134,7 +137,6 @@ class BoundaryFigures:
             band = ", with its 95% band" * (f"{key}_sd" in self.data)
             section.draw(file, f"{words}{band}.", charts.curve(self.data, key, self.display, reference))
         else:
-            frame = self._frame(key) if is_movie(self.data, key) else None
             self._draw_maps(section, key, frame, file, words)
             if frame is not None and not any(found["extent"] == "map" for found in self.found.values()):
                 self._draw_movie(section, key, frame, file, words)
@@ -143,6 +145,28 @@ class BoundaryFigures:
                 caption = f'{sentence(label_of(key))} along "{name}".'
                 section.draw(f"profiles-{name}-{key}", caption, charts.curve(data, key, self.display, reference))
         return section
+
+    def _peak(self, key: str, frame: int | None) -> xr.Dataset:
+        """Where the field is largest in that frame, at all times."""
+        data = self.data if frame is None else self.data.isel(time=frame)
+        values = np.nan_to_num(np.abs(map_charts.seen_values(data, key)))
+        if "determined" in data and data["determined"].dims == data[key].dims:
+            values *= data["determined"].values > 0
+        return self.data.isel(dict(zip(data[key].dims, np.unravel_index(values.argmax(), values.shape), strict=True)))
+
+    def _place(self, point: xr.Dataset, key: str) -> str:
+        """Only by what the field varies with."""
+        varying = {"time": "time" in self.data[key].dims}
+        in_space = self.data[key].dims != ("time",)
+        scalars = {str(name): float(value) for name, value in point.coords.items() if not value.dims}
+        return self.display.place({name: value for name, value in scalars.items() if varying.get(name, in_space)})
+
+    def _peak_words(self, key: str, frame: int | None) -> str:
+        """For a number that follows from the estimate, and so is not at the head of the page."""
+        point = self._peak(key, frame) if frame is None else self._peak(key, frame).isel(time=frame)
+        sd = float(point[f"{key}_sd"]) if f"{key}_sd" in point else None
+        value = self.display.text(float(point[key]), point[key].attrs["units"], sd, digits=3)
+        return f"The largest value shown is {value}, at {self._place(point, key)}."
 
     def _draw_maps(self, section: Section, key: str, frame: int | None, file: str, words: str) -> None:
         data, first, when = self.views.still(key, frame, self.display)
@@ -177,12 +201,9 @@ class BoundaryFigures:
         else:
             player, caption = players.line_player(data, key, frame, display)
         section.draw("", caption, player, medium="screen")
-        still = map_charts.seen_values(data.isel(time=frame), key)
-        peak = np.unravel_index(np.nan_to_num(np.abs(still)).argmax(), still.shape)
-        point = data.isel(dict(zip(data[key].dims[1:], peak, strict=True)))
-        place = display.place({str(name): float(value) for name, value in point.coords.items() if not value.dims})
-        figure = charts.curve(point, key, display, self._reference(key))
-        section.draw(f"{file}-at-peak", f"{words} against time, where it peaks: at {place}.", figure)
+        point = self._peak(key, frame)
+        caption = f"{words} against time, where it peaks: at {self._place(point, key)}."
+        section.draw(f"{file}-at-peak", caption, charts.curve(point, key, display, self._reference(key)))
 
     def draw_classical(self, section: Section) -> None:
         for key in (key for key in ESTIMATED if f"{key}_1d" in self.data and key in self.data):

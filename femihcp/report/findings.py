@@ -189,12 +189,10 @@ def overview_rows(facts: Mapping[str, Any]) -> Rows:
         words += "".join(f", {found[key]:,} {key}" for key in ("missing", "baseline") if found.get(key))
         if found.get("reprojection_error") is not None:
             words += f", marks within {found['reprojection_error']:.2g} pixels"
-        rows.append((label, words))
+        rows.append((Names(facts).of(label) if label.startswith("maps.") else label, words))
         if "noise_found" in found:
             rows.append(("  its noise", found["noise_found"]))
-    rows += [
-        ("unknown", f"{Names(facts).of(path)}, as a {extent} ({path})") for path, extent in facts["unknowns"].items()
-    ]
+    rows += [("unknown", f"{Names(facts).of(path)}, as a {extent}") for path, extent in facts["unknowns"].items()]
     rows.append(
         (
             "Fo",

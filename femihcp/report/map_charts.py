@@ -27,7 +27,7 @@ _TALLEST = 3.3
 #: Panels that are wider than this for their height stand one above another, while the figure is no taller than
 #: half a printed page.
 _WIDE = 2.0
-_TALLEST_FIGURE = 7.0
+_TALLEST_FIGURE = 6.6
 #: The shape of a panel whose axes are not both lengths, alone in its row or in a pair; and the extremes of any other.
 _FREE_ASPECTS = (3.0, 1.4)
 _ASPECTS = (1 / 4, 8.0)
@@ -212,7 +212,7 @@ def outline(data: xr.Dataset, camera: Mapping[str, Any], display: Display) -> Ch
     rows, columns = data["picture"].shape
     limits = (-0.5, columns - 0.5), (rows - 0.5, -0.5)
     sheet = Sheet(np.arange(rows * columns).reshape(rows, columns), limits, (("column", "pixel"), ("row", "pixel")))
-    panel = value_panel("Temperature", data[["picture"]], data["picture"].values, display.unit("K"))
+    panel = value_panel("The camera's picture", data[["picture"]], data["picture"].values, display.unit("K"))
     figure = figure_of(sheet, [panel], display)
     axis, frames = figure.axes[0], data["measured"].values.reshape(-1, rows, columns)
     for region, colour, name in (

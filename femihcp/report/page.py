@@ -14,6 +14,7 @@ from femihcp.report.probes import Chart, packed
 from femihcp.report.verdicts import Judgement
 
 Medium = Literal["both", "screen", "paper"]
+_LONG_TABLE = 15
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Link:
 class TextTable:
     rows: Sequence[Sequence[str | Link]]
     heading: Sequence[str] = ()
+
+    @property
+    def is_long(self) -> bool:
+        """Such a table follows its section's figures, and may be split between printed pages."""
+        return bool(self.heading) and len(self.rows) >= _LONG_TABLE
 
 
 @dataclass

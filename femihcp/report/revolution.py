@@ -66,7 +66,7 @@ def _in_section(local: Array) -> Array:
     return np.column_stack([np.hypot(local[:, 0], local[:, 1]), local[:, 2]])
 
 
-def _normals(points: Array, facets: Indices | None) -> tuple[Array, Array, Array]:
+def normals_of(points: Array, facets: Indices | None) -> tuple[Array, Array, Array]:
     """Places all over the surface (n, 3), their unit normals of either sign, and the areas that they stand for."""
     if facets is not None:
         # Each facet is sampled alike, at points that fill a triangle evenly.
@@ -78,7 +78,7 @@ def _normals(points: Array, facets: Indices | None) -> tuple[Array, Array, Array
         places = (simplices.shape_values(local) @ points[facets]).reshape(-1, 3)
         return places, simplices.unit(normals), np.linalg.norm(normals, axis=1)
     places = points[:: 1 + len(points) // _SAMPLED]
-    distances, nearest = KDTree(points).query(places, _NEIGHBOURS)
+    distances, nearest = KDTree(points).query(places, min(len(points), _NEIGHBOURS))
     near = points[nearest] - points[nearest].mean(axis=1, keepdims=True)
     return places, np.linalg.eigh(near.transpose(0, 2, 1) @ near)[1][:, :, 0], distances[:, -1] ** 2
 
@@ -169,7 +169,7 @@ def revolution_of(points: Array, facets: Indices | None = None) -> Revolution | 
     """
     if len(points) <= 2 * _NEIGHBOURS:
         return None
-    places, normals, areas = _normals(points, facets)
+    places, normals, areas = normals_of(points, facets)
     if not areas.any() or (axis := _axis(places, normals, areas)) is None:
         return None
     through, direction = axis

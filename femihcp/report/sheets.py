@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from femihcp.problem.arrays import Array, Flags, Indices
-from femihcp.report.revolution import Revolution, revolution_of, revolved
+from femihcp.report.revolution import Revolution, normals_of, revolution_of, revolved
 
 #: A view that is resampled has between so many cells along its longer side, and no view is drawn with more.
 _FEWEST_CELLS = 400
@@ -166,13 +166,14 @@ def _facing(flat: Array, height: Array) -> Flags:
 
 
 def _sides(points: Array, places: Indices, names: tuple[str, str, str]) -> list[Sheet]:
-    """Seen along the axis in which the points spread least: from one side, or both if need be."""
-    along = int(points.std(axis=0).argmin())
+    """Seen along the axis that most of the surface faces: from one side, or both if need be."""
+    _, normals, areas = normals_of(points, None)
+    along = int((areas @ normals**2).argmax())
     first, second = (axis for axis in range(3) if axis != along)
     flat, sheets = points[:, [first, second]], list[Sheet]()
     for sign in ("+", "−"):
         front = _facing(flat, points[:, along] * (1 if sign == "+" else -1))
-        sheet = _projected(flat[front], places[front], (names[first], names[second]))
+        sheet = _projected(flat[front], places[front], (names[first], names[second]), names[second] == "depth")
         if front.mean() > 1 - _MAY_BE_HIDDEN:
             return [replace(sheet, remark=f"Projected along {names[along]}.")]
         sheets.append(replace(sheet, name="behind" * len(sheets), remark=f"The side that faces {sign}{names[along]}."))
@@ -315,7 +316,9 @@ def space_and_time(values: Array, times: Array, along: Array, name: str) -> Shee
     order = order[np.argsort(along[order])]
     margin = (np.ptp(along[order]) / max(len(order) - 1, 1) or 1e-3) / 2
     low, high = along[order[0]] - margin, along[order[-1]] + margin
-    points = order[_nearest_on_a_line(along[order], _centres(high, low, min(4 * len(order), _FEWEST_CELLS)))]
+    is_even = np.allclose(np.diff(along[order]), 2 * margin, rtol=0.01, atol=0)
+    rows = min(len(order) if is_even else _FEWEST_CELLS, _FEWEST_CELLS)
+    points = order[_nearest_on_a_line(along[order], _centres(high, low, rows))]
     index = frames[None, :] * values.shape[1] + points[:, None]
     return Sheet(index, ((times[0], times[-1]), (low, high)), (("time", "s"), (name, "m")))
 

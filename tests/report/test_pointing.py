@@ -9,6 +9,8 @@ from support import T0, block, plate, problem, wall_rise
 import femihcp as f
 from femihcp.report.display import with_spread
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.linspace(0, 1, 11)
 FLUX = "boundaries.front.flux"
 
