@@ -4,10 +4,12 @@ import math
 from collections import OrderedDict
 from collections.abc import Callable
 
+import numpy as np
+
 from femihcp.geometry.contacts import with_contacts
 from femihcp.geometry.drawn import drawn_mesh
 from femihcp.geometry.layered import layered_mesh, varies_in_depth
-from femihcp.geometry.layering import diffusivities_behind, with_layers, with_size
+from femihcp.geometry.layering import diffusivities_behind, with_foci, with_layers, with_size
 from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.own import identity, own_mesh
 from femihcp.geometry.refinement import refine
@@ -33,8 +35,10 @@ def build_mesh(body: Body, sizing: Sizing, reach: float = 0.0) -> Mesh:
 
     def finished() -> Mesh:
         mesh = _kept(_plain, key, lambda: _plain_mesh(body, sizing))
-        layered = with_layers(with_size(mesh, sizing) if body.shape == "mesh" else mesh, sizing)
-        return with_contacts(layered, pairs)
+        if body.shape == "mesh":
+            mesh = with_size(mesh, sizing)
+            mesh = with_foci(mesh, np.array(sizing.foci)) if sizing.foci else mesh
+        return with_contacts(with_layers(mesh, sizing), pairs)
 
     return _kept(_finished, (key, sizing, pairs), finished)
 

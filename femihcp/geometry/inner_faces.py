@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from femihcp.geometry import simplices
 from femihcp.geometry.mesh import Mesh
+from femihcp.geometry.splitting import find_rows
 from femihcp.problem.arrays import Array, Flags, Indices
 
 #: A mesh's own layers end in a step where the next cell reaches so many times as deep as they do. Graded cells, and
@@ -41,6 +42,12 @@ def _among(mesh: Mesh, marked: Flags) -> InnerFaces:
     order = np.argsort(labels, kind="stable")
     pairs = np.column_stack([order[:-1], order[1:]])[np.diff(labels[order]) == 0]
     return InnerFaces(faces[pairs[:, 0]], behind[pairs])
+
+
+def still_in(mesh: Mesh, corners: Indices) -> InnerFaces:
+    """Those of some faces that later cuts have left whole."""
+    faces = _among(mesh, np.isin(np.arange(len(mesh.points)), corners))
+    return faces.where(find_rows(faces.corners, corners) < len(corners))
 
 
 def joints_of(mesh: Mesh, by_region: Array) -> InnerFaces:

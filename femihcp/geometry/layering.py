@@ -8,8 +8,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from femihcp.geometry import simplices
+from femihcp.geometry.creases import creases_of
 from femihcp.geometry.cutting import LAST_CUT, Ladder, cut_layers
-from femihcp.geometry.inner_faces import InnerFaces, joints_of, steps_of
+from femihcp.geometry.inner_faces import InnerFaces, joints_of, steps_of, still_in
+from femihcp.geometry.locate import locate
 from femihcp.geometry.mesh import Mesh, heights_under, owners
 from femihcp.geometry.rays import Rays
 from femihcp.geometry.sizing import Sizing
@@ -30,8 +32,9 @@ _LEAST_SHARE = 0.01
 _WORTH_CUTTING = 3.0
 #: Layers that cross the heated face add to its nodes, and carry little heat. They start and grow this much coarser.
 _ACROSS_THE_FACE = 2.0
-#: A strip of the heated face along a joint is at least this share of an element wide, as maps have values on it.
-_NARROWEST_STRIP = 0.04
+#: A strip of the heated face is at least the first share of an element wide, as maps have values on it. One along an
+#: edge is not worth its nodes beyond the second.
+_NARROWEST_STRIP, _WIDEST_STRIP = 0.04, 0.6
 #: A mesher that is asked for a size makes edges up to this many times as long.
 _LONGEST_EDGE = 1.4
 
@@ -42,10 +45,7 @@ def with_layers(mesh: Mesh, sizing: Sizing) -> Mesh:
     """
     if not len(_facets(mesh, sizing.heated)):
         return mesh
-    reach = _DEPTHS * math.sqrt(sizing.diffusivity_range(mesh.dimension)[1] * sizing.longest)
-    mesh = _with_inner_layers(mesh, sizing, steps_of(mesh, _facets(mesh, sizing.heated), reach), 1.0)
-    if len(mesh.regions) > 1:
-        mesh = _with_layers_at_joints(mesh, sizing)
+    mesh = _with_layers_inside(mesh, sizing)
     facets = _facets(mesh, sizing.heated)
     corners = simplices.vertices_of(facets)
     firsts = _first_layers(mesh, sizing, np.sqrt(diffusivities_behind(mesh, facets, sizing)))
@@ -110,6 +110,29 @@ def _ladder_under_face(sizing: Sizing, rays: Rays) -> Ladder:
     return Ladder(first, ratio, _THICKEST * depths / (sizing.resolution.refinement * sizing.layering), _DEPTHS * depths)
 
 
+def _with_strips_at_edges(mesh: Mesh, sizing: Sizing) -> Mesh:
+    """A sharp edge is hotter, and a rim cooler, over about three heating depths. One strip of that width keeps the
+    difference from spreading over a whole element. It is cut only where a boundary is read or sought point by point.
+    """
+    detailed = _facets(mesh, sizing.detailed)
+    if not len(detailed):
+        return mesh
+    creases = creases_of(mesh, _facets(mesh, sizing.heated))
+    creases = creases[np.isin(creases, detailed).all(axis=1)]
+    if not len(creases):
+        return mesh
+
+    def ladder(rays: Rays) -> Ladder:
+        widths = _DEPTHS * _roots_round(rays, sizing)[0] * math.sqrt(sizing.longest)
+        return Ladder(np.maximum(widths, _NARROWEST_STRIP * rays.heights), 1.0, math.inf, widths / 2)
+
+    rays = Rays(mesh, creases)
+    narrow = ladder(rays).first < _WIDEST_STRIP * rays.heights
+    wanted = np.bincount(rays.feet, narrow, len(mesh.points)) > np.bincount(rays.feet, ~narrow, len(mesh.points))
+    creases = creases[wanted[creases].any(axis=1)]
+    return cut_layers(mesh, creases, ladder) if len(creases) else mesh
+
+
 def _with_inner_layers(mesh: Mesh, sizing: Sizing, inner: InnerFaces, coarseness: float) -> Mesh:
     """Along those of the `inner` faces that the heat reaches and that have a thick cell beside them."""
     if not len(inner.corners):
@@ -144,20 +167,23 @@ def _least_roots(mesh: Mesh, sizing: Sizing) -> Array:
     return np.sqrt([by_region[region] for region in mesh.regions])
 
 
-def _with_layers_at_joints(mesh: Mesh, sizing: Sizing) -> Mesh:
+def _with_layers_inside(mesh: Mesh, sizing: Sizing) -> Mesh:
     """A poor conductor follows a good one only within its own heating depth of their joint. Without layers there, that
     pull would spread over a whole element.
+
+    The cuts that cross the heated face come first, as its nodes must not depend on `layering`.
     """
     roots = _least_roots(mesh, sizing)
-    on_face = np.unique(simplices.vertices_of(_facets(mesh, sizing.heated)))
+    reach = _DEPTHS * math.sqrt(sizing.diffusivity_range(mesh.dimension)[1] * sizing.longest)
+    steps = steps_of(mesh, _facets(mesh, sizing.heated), reach).corners
+    mesh = _with_strips_at_edges(mesh, sizing)
     joints = joints_of(mesh, roots)
-    crossing = joints.where(np.isin(joints.corners, on_face).any(axis=1))
-    # These layers cross the heated face, whose nodes must not depend on `layering`.
+    crossing = joints.where(np.isin(joints.corners, _facets(mesh, sizing.heated)).any(axis=1))
     mesh = _with_inner_layers(mesh, sizing.with_layering(1.0), crossing, _ACROSS_THE_FACE)
-    heated = _facets(mesh, sizing.heated)
-    done = np.union1d(crossing.corners, simplices.vertices_of(heated))
-    joints = joints_of(mesh, roots) if len(crossing.corners) else joints
-    return _with_inner_layers(mesh, sizing, joints.where(~np.isin(joints.corners, done).any(axis=1)), 1.0)
+    joints = joints_of(mesh, roots).corners
+    done = np.union1d(crossing.corners, simplices.vertices_of(_facets(mesh, sizing.heated)))
+    buried = np.vstack([steps, joints[~np.isin(joints, done).any(axis=1)]])
+    return _with_inner_layers(mesh, sizing, still_in(mesh, buried), 1.0)
 
 
 def _distances(mesh: Mesh, facets: Indices) -> Callable[[Array], Array]:
@@ -174,6 +200,15 @@ def _distances(mesh: Mesh, facets: Indices) -> Callable[[Array], Array]:
         return np.asarray(np.maximum(found - gaps[nodes[nearest]] / 2, 0))
 
     return distances
+
+
+def with_foci(mesh: Mesh, foci: Array) -> Mesh:
+    """With every edge halved in the cells round some points (n, dimension), and in their neighbours."""
+    cells = simplices.vertices_of(mesh.cells)
+    near = cells[locate(mesh.points, mesh.cells, foci).index]
+    ends = edges_of(mesh.cells[np.isin(cells, near).any(axis=1)])[0]
+    lengths = np.linalg.norm(mesh.points[ends[:, 0]] - mesh.points[ends[:, 1]], axis=1)
+    return split_at_centres(mesh, ends[np.argsort(-lengths, kind="stable")])
 
 
 def with_size(mesh: Mesh, sizing: Sizing) -> Mesh:

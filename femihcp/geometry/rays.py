@@ -45,7 +45,10 @@ def is_proper(corners: Indices) -> Flags:
 
 
 class Rays:
-    """From `feet` on the face to `tips` off it. Only the face's own edges, faces and cells may lie wholly on it."""
+    """From `feet` on the face to `tips` off it. Only the face's own edges, faces and cells may lie wholly on it.
+
+    The face may also be a set of edges, or in 2D of vertices.
+    """
 
     def __init__(self, mesh: Mesh, face: Indices) -> None:
         self.mesh = mesh
@@ -59,7 +62,8 @@ class Rays:
         #: (pairs, 2): a ray, and the region of a cell round it.
         self.regions = np.column_stack([rays, mesh.cell_regions[self._near[owners]]])
         self.lengths = np.linalg.norm(mesh.points[self.tips] - mesh.points[self.feet], axis=1)
-        self.heights, self.steepness, self.normals = self._slopes()
+        slopes = self._slopes() if face.shape[1] == mesh.dimension else self._slopes_from_edges()
+        self.heights, self.steepness, self.normals = slopes
 
     def _keys_in(self, corners: Indices) -> tuple[Indices, Indices]:
         """The key of each ray in some simplices, and the simplex that it is in."""
@@ -80,8 +84,7 @@ class Rays:
         feet = self.face.ravel()
         others = [np.roll(self.face, -shift, axis=1).ravel() for shift in range(1, count)]
         spokes = np.stack([simplices.unit(tangent(feet, other)) for other in others], axis=-1)
-        around = sparse.csr_array((np.ones(len(feet)), (feet, np.arange(len(feet)))), shape=(len(points), len(feet)))
-        rays, wedges = around[self.feet].nonzero()
+        rays, wedges = _pairs_at(self.feet, feet, len(points))
         directions = tangent(self.feet, self.tips)
         leaving, spokes = directions[rays], spokes[wedges]
         normals = simplices.unit(simplices.normal_of(spokes))
@@ -96,6 +99,19 @@ class Rays:
         np.minimum.at(lowest, rays, above)
         steepness = lowest / np.linalg.norm(directions, axis=1)
         return np.maximum(heights, 1e-6 * self.lengths), steepness, normals[np.unique(rays, return_index=True)[1]]
+
+    def _slopes_from_edges(self) -> tuple[Array, Array, Array]:
+        """An edge has no normal, so no ray is steep, and each one's own direction stands for it."""
+        points = self.mesh.points
+        leaving = points[self.tips] - points[self.feet]
+        along = np.zeros(len(leaving))
+        if self.face.shape[1] == 2:
+            ends = np.vstack([self.face, self.face[:, ::-1]])
+            rays, edges = _pairs_at(self.feet, ends[:, 0], len(points))
+            spokes = simplices.unit(points[ends[edges, 1]] - points[ends[edges, 0]])
+            np.maximum.at(along, rays, np.einsum("px,px->p", leaving[rays], spokes))
+        heights = np.sqrt(np.maximum(self.lengths**2 - along**2, (1e-6 * self.lengths) ** 2))
+        return heights, np.zeros(len(leaving)), simplices.unit(leaving)
 
     @cached_property
     def are_fixed(self) -> Flags:
@@ -126,6 +142,13 @@ class Rays:
                     far.append(np.tile(np.arange(width) <= moving, (len(chosen), 1)).astype(int))
                     origins.append(chosen)
         return Sweep(np.vstack(rays), np.vstack(far), np.concatenate(origins), np.flatnonzero(counts % width == 0))
+
+
+def _pairs_at(first: Indices, second: Indices, count: int) -> tuple[Indices, Indices]:
+    """All pairs of places at which two lists have the same vertex, of so many."""
+    places = sparse.csr_array((np.ones(len(second)), (second, np.arange(len(second)))), shape=(count, len(second)))
+    rows, columns = places[first].nonzero()
+    return rows, columns
 
 
 def _staircases(count: int, width: int) -> Iterator[tuple[Indices, Indices]]:

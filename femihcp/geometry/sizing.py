@@ -24,7 +24,7 @@ class Sizing:
     `shortest` and `longest` are the time scales to resolve. `diffusivities` are by region: through a
     layer, or else the least in any direction. An anisotropic region also has its whole tensor (3, 3) in `tensors`,
     with the body's own coordinates first. `layering` refines the mesh through its depth alone, and keeps the nodes of
-    the heated boundaries.
+    the heated boundaries. Round the points `foci`, an imported mesh has its edges halved.
     """
 
     heated: tuple[str, ...]
@@ -36,6 +36,7 @@ class Sizing:
     resolution: Resolution = field(default_factory=Resolution)
     tensors: tuple[tuple[str, tuple[tuple[float, ...], ...]], ...] = ()
     layering: float = 1.0
+    foci: tuple[tuple[float, ...], ...] = ()
 
     def with_layering(self, layering: float) -> "Sizing":
         return replace(self, layering=layering)

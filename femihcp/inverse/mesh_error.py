@@ -18,6 +18,7 @@ from femihcp.geometry.layering import thickness_under_heat
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.experiment import Experiment, Values
 from femihcp.problem.arrays import Array
+from femihcp.problem.measurements import Sensor
 from femihcp.problem.verdict import Doubt
 
 _ORDER = 2
@@ -79,10 +80,19 @@ def with_other_cells(experiment: Experiment) -> SecondMesh:
     fineness = _COARSER if mesh.dimension == 3 else _FINER
     if experiment.nominal.body.shape == "mesh":
         if mesh.dimension == 3 and len(mesh.points) > _HALVED_UP_TO:
-            return with_other_layers(experiment)
+            return _finer_round_sensors(experiment)
         fineness = 2.0
     resolution = replace(sizing.resolution, refinement=fineness * sizing.resolution.refinement)
     return SecondMesh(experiment.with_sizing(replace(sizing, resolution=resolution)), fineness)
+
+
+def _finer_round_sensors(experiment: Experiment) -> SecondMesh:
+    """The error at a point comes mostly from the cells round it, and from the layers that the heat has crossed."""
+    points = [item.layout.points[0] for item in experiment.fitted if isinstance(item.source, Sensor)]
+    if not points:
+        return with_other_layers(experiment)
+    sizing = replace(experiment.sizing, layering=_THINNER, foci=tuple(tuple(point.tolist()) for point in points))
+    return SecondMesh(experiment.with_sizing(sizing), _THINNER)
 
 
 def note_mesh_error(solution: Noted, path: str, error: Array | float, size: Array | float, rest: Array | float) -> None:

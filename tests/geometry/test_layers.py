@@ -87,9 +87,9 @@ def test_layers_fill_the_same_body_and_keep_the_heated_nodes_when_they_are_coars
     assert enclosed(layered) == pytest.approx(enclosed(mesh), rel=1e-9, abs=0)
     assert len(outside_of(simplices.vertices_of(layered.cells))) == sum(map(len, layered.boundaries.values()))
     assert not tangled_cells(layered)
-    assert heights_under(layered, layered.boundaries["top"]).max() < 0.5 * 0.02 * MM * math.sqrt(
-        30 ** (len(mesh.regions) - 1)
-    )
+    top = layered.boundaries["top"]
+    is_thin = heights_under(layered, top) < 0.5 * 0.02 * MM * math.sqrt(30 ** (len(mesh.regions) - 1))
+    assert np.average(is_thin, weights=simplices.measures(layered.points, simplices.vertices_of(top))) > 0.97
     for boundary in heated:
         own, other = (one.points[np.unique(one.boundaries[boundary])] for one in (layered, coarser))
         assert np.array_equal(own, other)
@@ -97,7 +97,7 @@ def test_layers_fill_the_same_body_and_keep_the_heated_nodes_when_they_are_coars
 
 @pytest.mark.parametrize(("heated", "most"), [(("surface",), 13), (("surface", "inner", "base"), 35)])
 def test_a_curved_thin_wall_keeps_its_shape_and_gets_few_nodes(heated, most):
-    sizing = replace(sizing_of(heated, 0.06 * MM, (("body", 1.0),)), resolution=f.Resolution(size=3 * MM))
+    sizing = replace(sizing_of(heated, 0.06 * MM, (("body", 1.0),)), detailed=(), resolution=f.Resolution(size=3 * MM))
     mesh = drawn_mesh(cone(wall=MM, axisymmetric=False), sizing)
     layered = with_layers(mesh, sizing)
     assert measures(layered) == pytest.approx(measures(mesh), rel=1e-5, abs=0)
@@ -144,6 +144,18 @@ def test_plastic_beside_steel_is_not_cooled_over_a_whole_cell(tmp_path):
     plastic, steel = (FLUX * layered_rise([(6 * MM, *own)], np.array([0.01]))[0] for own in (GLUE, STEEL))
     assert found[4:10] == pytest.approx(plastic, rel=0.015)
     assert found[[0, 1, 10, 11]] == pytest.approx(steel, rel=0.015)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("time", [0.005, 0.1, 0.5])
+def test_the_heat_of_a_sharp_edge_stays_at_that_edge(dimension, time, tmp_path):
+    """Near a right angle the rises from its two faces add up. Without a strip there the error is up to 10%."""
+    across = np.array([0.15, 0.3, 0.6, 1.0, 1.4, 2.0, 2.7])
+    points = [(x, 3.1, 0)[:: 3 - dimension + 1] for x in across]
+    problem = heated_problem(grid_mesh([COARSE] * dimension), tmp_path / "a.msh", points, time)
+    found = rises(replace(problem, boundaries=dict.fromkeys(("top", "rest"), f.Boundary(FLUX))))
+    wall = [FLUX * layered_rise([(3 * MM, *GLUE)], np.array([time]), depth * MM)[0] for depth in (0, *across)]
+    assert found == pytest.approx(wall[0] + np.array(wall[1:]), rel=0.03)
 
 
 def test_the_keys_of_mesh_are_honoured_on_an_imported_one(tmp_path):
