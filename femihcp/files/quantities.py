@@ -20,6 +20,7 @@ from femihcp.problem.kinds import TIME_FACTOR, Kind
 from femihcp.problem.measurements import Noise
 from femihcp.problem.quantities import (
     Formula,
+    Known,
     Modulated,
     Polynomial,
     Profile,
@@ -75,10 +76,10 @@ def read_quantity(raw: Any, kind: Kind, context: Context) -> Quantity:
         only_keys(raw, (forms[0], *keys, "time_factor"))
         quantity = read({key: part for key, part in raw.items() if key != "time_factor"}, kind, context)
         factor = at_key(raw, "time_factor", lambda written: read_quantity(written, TIME_FACTOR, context))
-        if factor is not None:
-            quantity = (
-                replace(quantity, time_factor=factor) if isinstance(quantity, Unknown) else Modulated(quantity, factor)
-            )
+        if isinstance(quantity, Unknown):
+            quantity = replace(quantity, time_factor=factor)
+        elif factor is not None:
+            quantity = Modulated(cast(Known, quantity), factor)
     elif kind.words and isinstance(raw, str) and raw.strip().isalpha():
         quantity = cast(Word, raw.strip().casefold())
     else:

@@ -68,6 +68,7 @@ class SampledField:
         if self.values.ndim != 1 or points.shape != (len(self.values), len(set(self.coordinates))):
             raise refuse("needs a value and each of its coordinates for every point", "Give points as (n, k).")
         is_valid = np.isfinite(points).all(axis=1) & np.isfinite(self.values)
+        values: Array
         if self.cells is None:
             points, numbers = np.unique(points[is_valid], axis=0, return_inverse=True)
             values = np.bincount(numbers.ravel(), self.values[is_valid]) / np.bincount(numbers.ravel())

@@ -62,13 +62,17 @@ class Baseline:
         elapsed = times[-count:] - times[-count:].mean()
         slopes = np.abs(elapsed @ self._traces[-count:]) / (elapsed @ elapsed)
         is_clear = slopes > _SIGNIFICANT * noises / np.linalg.norm(elapsed)
-        found = is_clear & (slopes * elapsed[-1] > _HARMLESS * self.noise / math.sqrt(count))
+        if not is_clear.any():
+            return False, False
+        found = is_clear & (slopes * elapsed[-1] > _HARMLESS * self.error_of_mean(count))
         return bool(found[0]), bool(found[1:].any())
 
     @cached_property
     def still(self) -> Indices:
         """The last rows, over which the body does not change. The very last always counts."""
         count = len(self.rows)
+        if count < _LEAST_ROWS:
+            return self.rows
         while count >= _LEAST_ROWS and any(self.changes(count)):
             count //= 2
         return self.rows[-count:] if count >= _LEAST_ROWS else self.rows[-1:]
@@ -81,7 +85,16 @@ class Baseline:
     @property
     def error(self) -> float:
         """The noise of the `picture`, but for any fixed pattern."""
-        return self.noise / math.sqrt(len(self.still))
+        return self.error_of_mean(len(self.still))
+
+    def error_of_mean(self, count: int) -> float:
+        """Of so many rows. What wanders does not average out."""
+        return max(self.noise / math.sqrt(count), self.wander / 2)
+
+    @cached_property
+    def wander(self) -> float:
+        """The scatter of the `change` from point to point, which holds the slow noise too."""
+        return 0.0 if self.change is None else scatter.noise_in_space(self.item.layout.points, self.change[0])
 
     @cached_property
     def change(self) -> tuple[Array, float] | None:

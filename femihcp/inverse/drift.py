@@ -19,7 +19,8 @@ from femihcp.problem.verdict import Doubt
 DRIFT = 0.01
 #: A shift of so many standard deviations is twice as far as the 95% band reaches.
 _FAR_OUTSIDE = 4.0
-#: A shift of under this share of h is within what a wall's properties are known to, and so is no reason for doubt.
+#: Constants come from gauges, often under steady sources and with a band of hundredths of a percent. There the shift
+#: must also pass this share of h, which is about what a wall's properties are known to.
 _MATERIAL = 0.05
 
 
@@ -46,11 +47,12 @@ def judge_drift(experiment: Experiment, solution: Solution) -> None:
         sds = max(h["sds"], fluid["sds"])
         said = (
             f'If the heating of "{boundary_and_key(pair[0])[0]}" drifted by {DRIFT:.0%} in the test, h would move by '
-            f"{100 * h['share']:.2g}% and the fluid temperature by {abs(fluid['shift']):.2g} K: "
-            f"{sds:.3g} standard deviations."
+            f"{100 * h['share']:.1f}% and the fluid temperature by {abs(fluid['shift']):.1f} K: "
+            f"{sds:.{0 if sds >= 2 else 1}f} standard deviations."
         )
         is_known = any(experiment.unknowns[path].time_factor is not None for path in pair)
-        if is_known or sds < _FAR_OUTSIDE or h["share"] < _MATERIAL:
+        is_slight = experiment.unknowns[pair[0]].estimate == "constant" and h["share"] < _MATERIAL
+        if is_known or is_slight or sds < _FAR_OUTSIDE:
             solution.warnings.append(said)
         else:
             remedy = (

@@ -21,10 +21,10 @@ _SAMPLED_FACETS = 5000
 
 
 def coverage_faults(problem: Problem, body: Body, mesh: Mesh) -> Iterator[Fault]:
-    """`body` has values in place of its unknowns. A field under [output] is used on the boundaries with unknowns."""
+    """`body` has values in place of its unknowns. One under [body] or [output] must cover those with unknowns."""
     estimated = [name for name, law in problem.boundaries.items() if unknowns(law)] or list(problem.boundaries)[:1]
     users = [(f"boundaries.{name}", law, [name]) for name, law in problem.boundaries.items()]
-    for prefix, owner, names in (*users, ("output", problem.output, estimated)):
+    for prefix, owner, names in (*users, ("body", problem.body, estimated), ("output", problem.output, estimated)):
         for path, _, quantity in walk(owner, prefix):
             for own_path, field in parts_of_quantity(quantity, path):
                 for name in names if isinstance(field, SampledField) else ():

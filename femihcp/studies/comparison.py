@@ -14,7 +14,7 @@ from femihcp.problem.verdict import Failure
 from femihcp.results.outcome import Outcome
 from femihcp.results.summary import heading, plain, provenance
 from femihcp.results.verdict import prefixed, with_verdict
-from femihcp.studies.jobs import checked, estimate
+from femihcp.studies.jobs import checked, estimate, prepared
 from femihcp.studies.virtual import with_readings
 
 _KEPT = (
@@ -39,6 +39,8 @@ def compare(problem: Problem) -> Outcome:
     """
     with checked(problem):
         names, filled = choice.applicable(problem), with_readings(problem)
+        if problem.body.initial_temperature == "measured":
+            names = choice.applicable(prepared(filled).problem)
     methods: dict[str, Any] = {}
     groups: dict[str, xr.Dataset] = {}
     said: dict[str, list[str]] = {}

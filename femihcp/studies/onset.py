@@ -6,6 +6,7 @@ frames, and then enters the budget. A history or a movie finds its own onset, an
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -87,7 +88,7 @@ def _from_first_frames(problem: Problem, start: Unknown) -> Uncertain:
     body, heated, depth = _wall(problem, name, item, Unknown(guess=float(trace[0])))
     law = problem.boundaries[name]
     factor = unknown.time_factor or getattr(law.h, "time_factor", None)
-    terms = {"flux": Unknown(time_factor=factor), "h": Unknown(guess=_FIRST_H, time_factor=factor)}
+    terms: dict[str, Any] = {"flux": Unknown(time_factor=factor), "h": Unknown(guess=_FIRST_H, time_factor=factor)}
     law = replace(law, fluid_temperature=float(trace[0]), emissivity=None, surroundings=None, **terms)
     first = int(np.searchsorted(times, start_of(problem)))
     count = max(_LEAST_FRAMES, int(_SHARE_OF_FRAMES * (len(times) - first)))

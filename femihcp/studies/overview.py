@@ -91,7 +91,7 @@ def _biot_numbers(experiment: Experiment, length: float) -> dict[str, float | No
 def overview(problem: Problem) -> dict[str, Any]:
     with checked(problem):
         experiment = Experiment(steadied(problem))
-        method = choice.choose(problem).name if experiment.unknowns else None
+        method = choice.choose(experiment.problem).name if experiment.unknowns else None
         if is_virtual(problem):
             truth_of(problem)
         experiment.check()
@@ -113,7 +113,7 @@ def overview(problem: Problem) -> dict[str, Any]:
             "biot": _biot_numbers(experiment, length),
             "one_dimensional": one_dimensional_verdict(experiment),
             "method": method,
-            "methods": choice.applicable(problem) if method else [],
+            "methods": choice.applicable(experiment.problem) if method else [],
             "warnings": warnings,
             "display_units": provenance(problem)["display_units"],
         }

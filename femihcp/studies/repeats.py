@@ -186,7 +186,7 @@ def _level_shifts(item: Observation, source: Sensor | Map, initial: Quantity) ->
     if isinstance(initial, Uncertain) and initial.sd:
         shifts[_INITIAL] = np.full(len(item.initial), -initial.sd)
     for key, _, quantity in walk(source):
-        if key.partition(".")[0] in ("scale", "offset", "radiometry") and getattr(quantity, "sd", 0):
+        if key.partition(".")[0] in ("scale", "offset", "radiometry") and getattr(quantity, "sd", None):
             read = reread(item.initial, item.layout, source, substitute(source, {key: shifted(quantity, 1.0)}))
             # At grazing angles, where no reading is used, a moved background may leave no temperature.
             shifts[f"{item.path}.{key}"] = np.where(item.valid.any(axis=0), np.nan_to_num(read - item.initial), 0.0)

@@ -92,7 +92,7 @@ def test_a_pattern_that_does_not_diffuse_is_the_cameras(pattern):
 
 def test_a_body_that_is_not_uniform_in_depth_is_doubted():
     cooling = noisy(cold_film()) + 3 * np.exp(-TIMES[:, None])
-    assert "not be uniform in depth" in notes(TIMES, cooling, MAP, "measured", {"start": START})
+    assert "not uniform in depth" in notes(TIMES, cooling, MAP, "measured", {"start": START})
 
 
 def gauges(times, *records, law, initial="measured", **settings):

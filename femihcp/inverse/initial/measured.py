@@ -153,7 +153,7 @@ def _diffusing_errors(found: Separation, duration: float, random: np.random.Gene
     return [sample / math.sqrt(_SAMPLES) for sample in samples]
 
 
-def _unexplained(found: Separation, index: int, duration: float) -> Iterator[Doubt]:
+def _unexplained(found: Separation, index: int, duration: float) -> Iterator[str]:
     """A body that is warmer at its surface than under it cools faster than conduction along the surface can explain."""
     each, predicted = found.baselines[index], found.predicted_change(index)
     if each.change is None or predicted is None:
@@ -164,9 +164,9 @@ def _unexplained(found: Separation, index: int, duration: float) -> Iterator[Dou
         (abs(float(np.nanmean(left[tile]))) for tile in each.tiles if np.isfinite(left[tile]).any()), default=0
     )
     rate = largest / each.change[1]
-    if largest > _NOISES * each.noise and rate * duration > SUSPECT * each.rise:
+    if largest > _NOISES * max(each.noise, each.wander) and rate * duration > SUSPECT * each.rise:
         reason = (
-            f"its baseline changes by up to {rate:.2g} K/s more than conduction along the surface explains. So the "
-            "body may not be uniform in depth at the start, as it is taken to be."
+            f"its baseline changes by up to {rate:.2g} K/s more than conduction along the surface explains. Either the "
+            "camera drifts, or the body is not uniform in depth at the start, as it is taken to be."
         )
         yield Doubt(reason, "Check start; let the model settle for longer, or give initial_temperature as a formula.")

@@ -58,6 +58,11 @@ class Diffusion(NamedTuple):
         return self.share > max(_SIGNIFICANT * self.error, _LEAST_SHARE)
 
     @property
+    def is_unlikely(self) -> bool:
+        """Whether the baseline speaks more for no diffusion than for any, and is two errors short of the slowest."""
+        return self.share < min(_LEAST_SHARE, 1 - 2 * self.error)
+
+    @property
     def is_absent(self) -> bool:
         return self.share + _SIGNIFICANT * self.error < _LEAST_SHARE
 

@@ -26,7 +26,8 @@ def uniformity_doubts(baseline: Baseline, is_tared: bool, setting: StartSetting)
     if not _has_broad_pattern(baseline, offsets):
         return
     found = Separation(setting.body, setting.mesh(), [baseline], [offsets], setting.diffusivities())
-    if found.is_uniform or (is_tared and not found.diffusion().is_seen):
+    diffusion = found.diffusion()
+    if found.is_uniform or diffusion.is_unlikely or (is_tared and not diffusion.is_seen):
         return
     spread = float(np.ptp(found.field))
     change = float(np.abs(found.diffused(found.field, found.diffusivities[1] * setting.duration))[found.is_read].max())

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from femihcp.inverse.movies.bands import CosineModes, transformed
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Indices
 
 #: Wavenumbers within this ratio share a decay, which is then good to 0.15% of the mode; and so do directions whose
 #: cos 2θ lies within the second.
@@ -35,9 +35,9 @@ class FreeDecay:
         self._decays = np.stack(decays, axis=2)
         self._decays[:, 0] = 1.0
 
-    def in_readings(self, rows: Array | slice) -> Array:
+    def in_readings(self, rows: Indices | slice) -> Array:
         """(rows, modes), through the lens."""
         return np.asarray(self._decays[0, rows][:, self._groups] * (self._blur * self._amplitudes))
 
-    def on_face(self, rows: Array | slice) -> Array:
+    def on_face(self, rows: Indices | slice) -> Array:
         return np.asarray(self._decays[1, rows][:, self._groups] * self._amplitudes)
