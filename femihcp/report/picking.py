@@ -47,6 +47,8 @@ def pick_page(draft: Draft) -> tuple[str, list[str]]:
         patches = np.unique(wireframe.patch)
         model = _model(wireframe, patches, scale) | {"faces": [{}] * len(patches), "solids": [{}]}
     model["takes_camera"] = len(axes) == 3 or "r" in axes
+    # The end of its thinnest axis that the body is first seen from.
+    model["front"] = -1 if "depth" in axes else 1
     maps = []
     for item in draft.maps:
         with noted(notes, f"maps.{item.index}.camera.length_unit", "This map is not shown"):

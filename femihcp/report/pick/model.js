@@ -22,9 +22,9 @@ class ModelPane {
     this.lines = new THREE.LineSegments(new THREE.BufferGeometry(), new THREE.LineBasicMaterial({ color: "#1c2430" }));
     this.stage.scene.add(this.mesh, this.lines);
     this.rebuild();
-    // The body opens lying down, and is seen along its thinnest direction, a little from above and from the side.
+    // The body opens lying down, and is seen along its thinnest direction, a little aslant.
     const [thinnest, middle, longest] = [0, 1, 2].sort((one, other) => model.spans[one] - model.spans[other]);
-    this.lookFrom([0, 0, 0].with(thinnest, -1).with(middle, 0.35).with(longest, -0.35), [0, 0, 0].with(middle, 1));
+    this.lookFrom([0, 0, 0].with(thinnest, model.front).with(middle, -0.45).with(longest, -0.35), [0, 0, 0].with(middle, 1));
     holder.addEventListener("pointerdown", (event) => (this.pressed = event), true);
     holder.addEventListener("pointerup", (event) => this.release(event), true);
     holder.addEventListener("pointermove", (event) => this.hover(event), true);

@@ -41,7 +41,7 @@ function bitmapOf([rows, columns], colourOf) {
   return canvas;
 }
 
-/** Grey rises with the value; or, `equalised`, with its rank, which shows a cold body against a cold background. */
+/** Grey rises with the value; `equalised`, also with its rank, which shows a cold body on a cold background. */
 function greyBitmap(values, shape, equalised) {
   const sorted = values.filter(Number.isFinite).sort();
   const [low, high] = [CLIPPED_SHARE, 1 - CLIPPED_SHARE].map((share) => sorted[Math.floor(share * sorted.length)]);
@@ -56,7 +56,8 @@ function greyBitmap(values, shape, equalised) {
   };
   return bitmapOf(shape, (index) => {
     if (!Number.isFinite(values[index])) return [70, 40, 110, 255];
-    const grey = 255 * (equalised ? rank(values[index]) : (values[index] - low) / (high - low || 1));
+    const share = (values[index] - low) / (high - low || 1);
+    const grey = 255 * (equalised ? (rank(values[index]) + share) / 2 : share);
     return [grey, grey, grey, 255];
   });
 }
