@@ -14,7 +14,7 @@ from femihcp.report.charts import as_png
 from femihcp.report.colours import value_limits
 from femihcp.report.display import Display, Unit, label_of
 from femihcp.report.field_sections import ESTIMATED
-from femihcp.report.naming import Names, sentence
+from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.packing import packed, with_three
 from femihcp.report.painting import Groups, PaintedSurface, Scene, Summary, scene_of
 from femihcp.report.probes import Chart
@@ -89,7 +89,7 @@ def _bar(label: str, limits: Any, values: Any) -> ColourBar:
 
 
 def _caption(summary: Summary, scene: Scene, key: str, display: Display) -> str:
-    what = Names(summary).on(key, scene.surfaces[0].name) if len(scene.surfaces) == 1 else label_of(key)
+    what = CaseNames(summary).on(key, scene.surfaces[0].name) if len(scene.surfaces) == 1 else label_of(key)
     time = summary["end"] if scene.time is None and key == "wall_temperature" else scene.time
     when = "" if time is None else f" at t = {display.text(time, 's')}"
     side = ", from the camera's side" if scene.from_camera else ""

@@ -10,7 +10,7 @@ from femihcp.report.designs import percent, rounded
 from femihcp.report.display import Display
 from femihcp.report.estimates import framed
 from femihcp.report.field_sections import Groups, Summary, named
-from femihcp.report.naming import Names, sentence
+from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Page, Section, TextTable
 
 _IN_WORDS = {
@@ -23,7 +23,7 @@ _IN_WORDS = {
 
 def headline(summary: Summary) -> findings.Rows:
     display, rows, counts = Display(summary), findings.answers(summary), summary["iterations_range"]
-    names = Names(summary)
+    names = CaseNames(summary)
     notes = {
         "secant": f", in {counts[0]} to {counts[1]} iterations",
         "closed_form": f" ({percent(summary['steady_flux_error'])} under a steady flux)",
@@ -59,7 +59,7 @@ def page(summary: Summary, groups: Groups) -> Page:
     for name, data in named(groups, "sensors"):
         fit.draw(f"fit-{name}", f'Sensor "{name}": readings and the fitted gauge.', charts.fit_curve(data, display))
     for path, data in named(groups, "sweeps"):
-        size = Names(summary).of(path)
+        size = CaseNames(summary).of(path)
         figure = calibration_charts.sweep(data, size, summary["sweeps"][path], display)
         sizes.draw(f"sweep-{path.replace('.', '-')}", f"The expected error against the {size}.", figure)
     sections = [fit, _methods(summary, groups["methods"], display), _constants(groups["methods"], display)]
@@ -117,9 +117,9 @@ def _budget(summary: Summary, data: xr.Dataset, display: Display) -> Section:
         "The total adds these and the noise in quadrature.",
     )
     labels = {
-        path: f"{Names(summary).of(path)} +{percent(part['error'] / part['value'])}"
+        path: f"{CaseNames(summary).of(path)} +{percent(part['error'] / part['value'])}"
         if part["value"] and part["unit"] != "K"
-        else f"{Names(summary).of(path)} +{part['error']:.2g} {part['unit']}"
+        else f"{CaseNames(summary).of(path)} +{part['error']:.2g} {part['unit']}"
         for path, part in found["inputs"].items()
     }
     rows = [

@@ -11,7 +11,7 @@ from femihcp.problem.verdict import Verdict
 from femihcp.report.charts import BLUE, ORANGE, literal, new_figure
 from femihcp.report.display import Display
 from femihcp.report.findings import counted
-from femihcp.report.naming import Names, sentence
+from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Link, Page, Section, TextTable
 from femihcp.report.probes import Chart
 from femihcp.report.verdicts import Judgement, other_warnings
@@ -46,7 +46,7 @@ def answers_of(summary: Mapping[str, Any]) -> dict[str, tuple[float, float | Non
 
 
 def _name_of(answer: str, summary: Mapping[str, Any]) -> str:
-    return sentence("peak " * answer.endswith(_PEAK) + Names(summary).of(answer.removesuffix(_PEAK)))
+    return sentence("peak " * answer.endswith(_PEAK) + CaseNames(summary).of(answer.removesuffix(_PEAK)))
 
 
 def in_words(summary: Mapping[str, Any]) -> str:
@@ -96,7 +96,7 @@ def _cells(entry: RunEntry, columns: Sequence[str], reports: bool) -> list[str |
     link = Link(entry.name, f"{entry.folder}/{'report.html' if reports else 'summary.json'}")
     remedy = [f"Likeliest remedy: {entry.summary['remedy']}"] if entry.summary["remedy"] else []
     words = [
-        *map(Names(entry.summary).reworded, entry.summary["verdict_reasons"]),
+        *map(CaseNames(entry.summary).reworded, entry.summary["verdict_reasons"]),
         *remedy,
         *other_warnings(entry.summary),
     ]

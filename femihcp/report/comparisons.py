@@ -7,13 +7,13 @@ from femihcp.report import charts, findings, map_charts
 from femihcp.report.display import Display, share
 from femihcp.report.estimates import framed
 from femihcp.report.field_sections import FlatViews, Groups, Summary, is_curve
-from femihcp.report.naming import Names, sentence
+from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Page, Section
 
 
 def headline(summary: Summary) -> findings.Rows:
     """Each quantity, and under it what each method found."""
-    display, names, rows, methods = Display(summary), Names(summary), findings.Rows(), summary["methods"]
+    display, names, rows, methods = Display(summary), CaseNames(summary), findings.Rows(), summary["methods"]
     first = next(iter(methods.values()))
     for kind, key, opening in (("parameters", "value", ""), ("fields", "peak", "peak ")):
         for path in first[kind]:
@@ -34,7 +34,7 @@ def page(summary: Summary, groups: Groups) -> Page:
     for path, found in next(iter(summary["methods"].values()))["fields"].items():
         name, key = boundary_and_key(path)
         results = {method: groups[f"methods/{method}/{name}"] for method in summary["methods"]}
-        first, words = next(iter(results.values())), sentence(Names(summary).of(path))
+        first, words = next(iter(results.values())), sentence(CaseNames(summary).of(path))
         sections.append(section := Section(f"{words}, by each method", leads=True))
         if is_curve(first, key):
             figure = charts.curves_together(results, key, display, findings.reference_of(found))

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from femihcp.problem.arrays import Array
 from femihcp.report.charts import BLUE, GREY, ORANGE, literal, new_figure, plain_logarithm
 from femihcp.report.display import Display
-from femihcp.report.naming import Names
+from femihcp.report.naming import CaseNames
 from femihcp.report.probes import Chart
 
 Facts = Mapping[str, Any]
 
 
-def sensitivity(data: xr.Dataset, peaks: Mapping[str, Facts], end: float, display: Display, names: Names) -> Chart:
+def sensitivity(data: xr.Dataset, peaks: Mapping[str, Facts], end: float, display: Display, names: CaseNames) -> Chart:
     figure, (axis,) = new_figure()
     unit = display.unit("s", data["time"].values)
     times = unit(data["time"].values)
@@ -35,7 +35,7 @@ def sensitivity(data: xr.Dataset, peaks: Mapping[str, Facts], end: float, displa
 
 
 def _deviations(
-    axis: Axes, along: Array, shares: xr.DataArray, marks: Mapping[str, float | None], names: Names
+    axis: Axes, along: Array, shares: xr.DataArray, marks: Mapping[str, float | None], names: CaseNames
 ) -> None:
     for path in shares["unknown"].values:
         axis.plot(along, 100 * shares.sel(unknown=path).values, label=literal(names.of(str(path))))
@@ -50,7 +50,7 @@ def _deviations(
     axis.legend(fontsize="small")
 
 
-def depth(data: xr.Dataset, facts: Facts, display: Display, names: Names) -> Chart:
+def depth(data: xr.Dataset, facts: Facts, display: Display, names: CaseNames) -> Chart:
     figure, (axis,) = new_figure(height=3.4)
     unit = display.unit("m", data["depth"].values)
     marks = {"present": unit(facts["present"]), "best": unit(facts["best"])}
@@ -59,7 +59,7 @@ def depth(data: xr.Dataset, facts: Facts, display: Display, names: Names) -> Cha
     return figure
 
 
-def duration(data: xr.Dataset, facts: Facts, display: Display, names: Names) -> Chart:
+def duration(data: xr.Dataset, facts: Facts, display: Display, names: CaseNames) -> Chart:
     figure, axes = new_figure(1, 2)
     unit = display.unit("s", data["duration"].values)
     panels = (

@@ -8,7 +8,7 @@ from femihcp.report.display import Display
 from femihcp.report.estimates import framed
 from femihcp.report.field_sections import Groups, Summary, named
 from femihcp.report.findings import Rows
-from femihcp.report.naming import Names, sentence
+from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Page, Section, TextTable
 
 _READ_AS = {"slug": "read as a slug", "half_space": "read as a half-space", "temperature": "read as a thermometer"}
@@ -26,7 +26,7 @@ def rounded(display: Display, value: float, unit: str, digits: int = 3) -> str:
 
 
 def headline(summary: Summary) -> Rows:
-    display, names, rows = Display(summary), Names(summary), Rows()
+    display, names, rows = Display(summary), CaseNames(summary), Rows()
     for path, found in summary.get("expected", {}).items():
         sd = found["sd"] if found["relative"] < 10 else None
         expected = f"expect {display.text(found['value'], found['unit'], sd)} ({percent(found['relative'])})"
@@ -106,7 +106,9 @@ def _sensitivities(summary: Summary, groups: Groups, display: Display) -> Sectio
         "Unknowns whose curves have the same shape cannot be told apart.",
     )
     for name, data in named(groups, "sensitivity"):
-        figure = design_charts.sensitivity(data, summary["sensitivity"][name], summary["end"], display, Names(summary))
+        figure = design_charts.sensitivity(
+            data, summary["sensitivity"][name], summary["end"], display, CaseNames(summary)
+        )
         caption = f'Sensor "{name}". Dots mark the peaks within the record, and bands the most informative windows.'
         section.draw(f"sensitivity-{name}", caption, figure)
     return section
@@ -115,7 +117,7 @@ def _sensitivities(summary: Summary, groups: Groups, display: Display) -> Sectio
 def _correlations(summary: Summary) -> Section:
     section, found = Section("Correlations"), summary.get("correlation", {"paths": []})
     if len(found["paths"]) > 1:
-        words = [sentence(Names(summary).of(path)) for path in found["paths"]]
+        words = [sentence(CaseNames(summary).of(path)) for path in found["paths"]]
         rows = [(name, *(f"{x:.4f}" for x in row)) for name, row in zip(words, found["matrix"], strict=True)]
         section.tables.append(TextTable(rows, ("", *words)))
     return section
@@ -124,10 +126,10 @@ def _correlations(summary: Summary) -> Section:
 def _choices(summary: Summary, groups: Groups, display: Display) -> Section:
     section = Section("Duration and depth", "The best is that of the least rms relative standard deviation.")
     if "duration" in groups:
-        figure = design_charts.duration(groups["duration"], summary["duration"], display, Names(summary))
+        figure = design_charts.duration(groups["duration"], summary["duration"], display, CaseNames(summary))
         section.draw("duration", "What a shorter or longer test would give.", figure)
     for name, data in named(groups, "depth"):
-        figure = design_charts.depth(data, summary["depth"][name], display, Names(summary))
+        figure = design_charts.depth(data, summary["depth"][name], display, CaseNames(summary))
         section.draw(f"depth-{name}", f'Moving sensor "{name}" while any others stay.', figure)
     return section
 
@@ -136,7 +138,9 @@ def _resolution(summary: Summary, groups: Groups, display: Display) -> Section:
     section = Section("Resolution", "Conduction along the surface weakens narrow features until noise hides them.")
     for path, found in summary.get("resolution", {}).items():
         figure = design_charts.resolution(groups[f"resolution/{found['boundary']}"], found, display)
-        section.draw(f"resolution-{found['boundary']}", f"What can be seen of the {Names(summary).of(path)}.", figure)
+        section.draw(
+            f"resolution-{found['boundary']}", f"What can be seen of the {CaseNames(summary).of(path)}.", figure
+        )
     return section
 
 

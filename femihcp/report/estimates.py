@@ -18,7 +18,7 @@ from femihcp.report.field_sections import (
     is_movie,
     named,
 )
-from femihcp.report.naming import Names, sentence
+from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Page, Picture, Section, TextTable
 from femihcp.report.verdicts import judgement_of, other_warnings
 
@@ -52,7 +52,7 @@ def _stated(summary: Summary) -> list[tuple[str, str]]:
             else " ".join(str(value).split())
         )
 
-    case, names = summary.get("case_as_written") or summary["case"], Names(summary)
+    case, names = summary.get("case_as_written") or summary["case"], CaseNames(summary)
     rows = [("Body", words(case["body"], False))]
     rows += [(f"Material {name}", words(part, False)) for name, part in case.get("materials", {}).items()]
     rows += [(sentence(names.boundary(name)), words(part, False)) for name, part in case.get("boundaries", {}).items()]
@@ -84,7 +84,7 @@ def _drawable(data: xr.Dataset) -> xr.Dataset:
 
 def _budget(summary: Summary, groups: Groups, display: Display) -> Section:
     section = Section("Error budget", "The standard deviation that each input causes; for a field, its rms.")
-    names = Names(summary)
+    names = CaseNames(summary)
     for path, rows in summary.get("budget", {}).items():
         found = (summary["parameters"] | summary["fields"])[path]
         unit = display.unit(found["unit"], found.get("value", found.get("peak")) or 0).difference
@@ -135,7 +135,7 @@ def _fit(summary: Summary, groups: Groups, display: Display) -> Section:
     section = Section(title, tables=[TextTable(rows)] if rows else [])
     for kind in ("sensors", "maps"):
         for name, data in named(groups, kind):
-            words = sentence(Names(summary).readings(f"{kind}/{name}"))
+            words = sentence(CaseNames(summary).readings(f"{kind}/{name}"))
             if "picture" in data:
                 figure = map_charts.outline(data, summary["readings"][f"maps/{name}"]["camera"], display)
                 section.draw(f"camera-{name}", f"{words}, with the body's outline over it.", figure)

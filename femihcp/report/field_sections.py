@@ -9,9 +9,9 @@ import xarray as xr
 
 from femihcp.report import charts, findings, histories, map_charts, players, sheets
 from femihcp.report.display import Display, label_of
-from femihcp.report.naming import Names, sentence
+from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Section
-from femihcp.report.sheets import Sheet
+from femihcp.report.sheets import MapSheet
 
 Summary = Mapping[str, Any]
 Groups = Mapping[str, xr.Dataset]
@@ -39,11 +39,11 @@ class FlatViews:
         self.data, self.surface = data, surface
 
     @cached_property
-    def direct(self) -> list[Sheet]:
+    def direct(self) -> list[MapSheet]:
         return sheets.sheets_of(self.data, self.surface, self._peaked)
 
     @cached_property
-    def unwrapped(self) -> Sheet | None:
+    def unwrapped(self) -> MapSheet | None:
         return sheets.unwrapped(self.data, self.surface, self._peaked)
 
     @property
@@ -53,7 +53,7 @@ class FlatViews:
             return None
         return self.data[key].isel(time=-1, missing_dims="ignore").values
 
-    def still(self, key: str, frame: int | None, display: Display) -> tuple[xr.Dataset, Sheet, str]:
+    def still(self, key: str, frame: int | None, display: Display) -> tuple[xr.Dataset, MapSheet, str]:
         """One picture of a field: its data, its view, and the words for its time. A movie on a line is shown whole."""
         if not sheets.is_surface(self.data):
             along = charts.coordinate_of(self.data)
@@ -81,7 +81,7 @@ class BoundaryFigures:
 
     def __init__(self, summary: Summary, groups: Groups, name: str) -> None:
         self.summary, self.groups, self.name = summary, groups, name
-        self.display, self.names = Display(summary), Names(summary)
+        self.display, self.names = Display(summary), CaseNames(summary)
         self.data, self.surface = groups[f"boundaries/{name}"], groups.get(f"surfaces/{name}")
         self.found = {
             key: summary["fields"][path]
@@ -178,7 +178,7 @@ class BoundaryFigures:
             name = "-".join(filter(None, (file, suffix)))
             map_charts.draw_maps(section, name, f"{words}{when}.", sheet, panels, self.display)
 
-    def _further(self, data: xr.Dataset, key: str) -> list[tuple[xr.Dataset, Sheet, str]]:
+    def _further(self, data: xr.Dataset, key: str) -> list[tuple[xr.Dataset, MapSheet, str]]:
         """What the first view leaves out: a round body unwrapped with all its maps together, or else each other map."""
         maps = [part for _, part in named(self.groups, "maps") if part.attrs.get("boundary") == self.name]
         others = [part for part in maps[1:] if key in part and sheets.is_surface(part)]
@@ -222,7 +222,7 @@ class BoundaryFigures:
 
 def field_sections(summary: Summary, groups: Groups) -> tuple[list[Section], Section]:
     """Those of the answer, and the one that sets the one-dimensional reduction beside it."""
-    display, names, sections = Display(summary), Names(summary), []
+    display, names, sections = Display(summary), CaseNames(summary), []
     classical = Section(
         "The one-dimensional reduction",
         "The usual method takes each point as the face of its own plane wall, with no conduction along the surface.",

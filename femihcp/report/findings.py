@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from femihcp.report.display import Display, share
-from femihcp.report.naming import Names, sentence
+from femihcp.report.naming import CaseNames, sentence
 
 Rows = list[tuple[str, str]]
 
@@ -32,14 +32,14 @@ def reference_of(found: Mapping[str, Any]) -> str:
 
 def answers(summary: Mapping[str, Any]) -> Rows:
     """What was found, with one standard deviation."""
-    display, names, rows = Display(summary), Names(summary), Rows()
+    display, names, rows = Display(summary), CaseNames(summary), Rows()
     for path, found in summary.get("parameters", {}).items():
         truth = f"  (true: {display.text(found['true'], found['unit'], digits=6)})" if "true" in found else ""
         rows.append((sentence(names.of(path)), display.text(found["value"], found["unit"], found["sd"]) + truth))
-        rows += [*_largest_errors(summary, path, names), *_drift(summary, path)]
+        rows += _largest_errors(summary, path, names)
     for path, found in summary.get("fields", {}).items():
         rows.append((f"Peak {names.of(path)}", _peak(found, display)))
-        rows += [*_largest_errors(summary, path, names), *_differences(found, display), *_drift(summary, path)]
+        rows += [*_largest_errors(summary, path, names), *_differences(found, display)]
     return [*rows, *_boiling(summary, display, names), *_totals(summary, display, names)]
 
 
@@ -51,7 +51,7 @@ def _peak(found: Mapping[str, Any], display: Display) -> str:
     return f"{display.text(found['peak'], found['unit'], found['sd'])} at {_place(found, found['extent'], display)}"
 
 
-def _largest_errors(summary: Mapping[str, Any], path: str, names: Names) -> Rows:
+def _largest_errors(summary: Mapping[str, Any], path: str, names: CaseNames) -> Rows:
     ranked = summary.get("budget", {}).get(path, [])[:3]
     parts = [f"{names.of(row['input'])} {row['share']:.0%}" for row in ranked if (row["share"] or 0) >= _WORTH_NAMING]
     return [("  its variance is from", "; ".join(parts))] if parts else []
@@ -72,13 +72,7 @@ def _differences(found: Mapping[str, Any], display: Display) -> Rows:
     return rows
 
 
-def _drift(summary: Mapping[str, Any], path: str) -> Rows:
-    if not (found := (summary.get("drift") or {}).get(path)):
-        return []
-    return [("  a 1% drift of the stream", f"would move it by {share(found['share'])}")]
-
-
-def _boiling(summary: Mapping[str, Any], display: Display, names: Names) -> Rows:
+def _boiling(summary: Mapping[str, Any], display: Display, names: CaseNames) -> Rows:
     rows = Rows()
     for name, found in summary.get("boiling", {}).items():
         for key, label in _LANDMARKS.items():
@@ -93,7 +87,7 @@ def _boiling(summary: Mapping[str, Any], display: Display, names: Names) -> Rows
     return rows
 
 
-def _totals(summary: Mapping[str, Any], display: Display, names: Names) -> Rows:
+def _totals(summary: Mapping[str, Any], display: Display, names: CaseNames) -> Rows:
     rows, mean_power = Rows(), 0.0
     if (energy := summary.get("energy")) and energy["value"]:
         taken = display.text(energy["value"], energy["unit"], digits=_DIGITS_WITHOUT_BAND)
@@ -125,7 +119,7 @@ def _locates(coordinate: str, extent: str) -> bool:
 def noises(summary: Mapping[str, Any]) -> Rows:
     """In words, for the head of a report. The noise of many sensors is left to the section on the fit."""
     rows = [
-        (f"Noise of {Names(summary).readings(group)}", found["noise_found"])
+        (f"Noise of {CaseNames(summary).readings(group)}", found["noise_found"])
         for group, found in summary.get("readings", {}).items()
         if found["fit"] and "noise_found" in found
     ]
@@ -143,7 +137,10 @@ def fit(summary: Mapping[str, Any]) -> Rows:
                 f", {found['missing']:,} missing" if found["missing"] else ""
             )
             rows.append(
-                (sentence(Names(summary).readings(group)), words + ("" if found["fit"] else "; predicted, not fitted"))
+                (
+                    sentence(CaseNames(summary).readings(group)),
+                    words + ("" if found["fit"] else "; predicted, not fitted"),
+                )
             )
             if "noise_found" in found:
                 rows.append(("  its noise", found["noise_found"]))
@@ -162,7 +159,7 @@ def work(summary: Mapping[str, Any]) -> Rows:
         rows.append(("Method", f"{summary['method']}, {state}{steps}"))
     for path, length in (summary.get("regularisation") or {}).get("smoothing_length", {}).items():
         ripples = f"ripples of wavelength {display.text(length, 'm', digits=2)}"
-        rows.append(("Resolution", f"{ripples} in the {Names(summary).of(path)} are halved"))
+        rows.append(("Resolution", f"{ripples} in the {CaseNames(summary).of(path)} are halved"))
     size = f", {model['nodes']:,} nodes" if "nodes" in model else ""
     counts = (
         f"{summary['linear_solves']:,} solves on {counted(summary['factorizations'], 'factorisation')}, "
@@ -189,10 +186,10 @@ def overview_rows(facts: Mapping[str, Any]) -> Rows:
         words += "".join(f", {found[key]:,} {key}" for key in ("missing", "baseline") if found.get(key))
         if found.get("reprojection_error") is not None:
             words += f", marks within {found['reprojection_error']:.2g} pixels"
-        rows.append((Names(facts).of(label) if label.startswith("maps.") else label, words))
+        rows.append((CaseNames(facts).of(label) if label.startswith("maps.") else label, words))
         if "noise_found" in found:
             rows.append(("  its noise", found["noise_found"]))
-    rows += [("unknown", f"{Names(facts).of(path)}, as a {extent}") for path, extent in facts["unknowns"].items()]
+    rows += [("unknown", f"{CaseNames(facts).of(path)}, as a {extent}") for path, extent in facts["unknowns"].items()]
     rows.append(
         (
             "Fo",

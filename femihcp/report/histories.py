@@ -8,11 +8,11 @@ import xarray as xr
 
 from femihcp.report.charts import BLUE, ORANGE, abscissa, draw_band, literal, new_figure
 from femihcp.report.display import Display
-from femihcp.report.naming import Names
+from femihcp.report.naming import CaseNames
 from femihcp.report.probes import Chart
 
 
-def budget_bars(rows: Sequence[Mapping[str, Any]], names: Names) -> Chart:
+def budget_bars(rows: Sequence[Mapping[str, Any]], names: CaseNames) -> Chart:
     figure, (axis,) = new_figure(height=0.9 + 0.28 * len(rows))
     axis.barh(range(len(rows)), [100 * (row["share"] or 0) for row in rows], color=BLUE)
     axis.set_yticks(range(len(rows)), [literal(names.of(row["input"])) for row in rows])
@@ -21,7 +21,7 @@ def budget_bars(rows: Sequence[Mapping[str, Any]], names: Names) -> Chart:
     return figure
 
 
-def budget_curves(data: xr.Dataset, key: str, ranked: Sequence[str], display: Display, names: Names) -> Chart:
+def budget_curves(data: xr.Dataset, key: str, ranked: Sequence[str], display: Display, names: CaseNames) -> Chart:
     """The corridor of all inputs together, and of the largest each alone."""
     figure, (axis,) = new_figure()
     total = np.sqrt((data[key] ** 2).sum("input"))

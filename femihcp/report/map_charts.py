@@ -16,7 +16,7 @@ from femihcp.report.display import Display, Unit, label_of
 from femihcp.report.naming import sentence
 from femihcp.report.page import Section
 from femihcp.report.probes import Chart, Readout
-from femihcp.report.sheets import MOST_CELLS, Sheet
+from femihcp.report.sheets import MOST_CELLS, MapSheet
 
 #: The pointer reads at most so many cells of a map, which is about as many as it can tell apart.
 _PROBED_CELLS = 120_000
@@ -122,7 +122,7 @@ def fit_panels(data: xr.Dataset, display: Display) -> list[Panel]:
     return panels
 
 
-def _aspect(sheet: Sheet, count: int) -> float:
+def _aspect(sheet: MapSheet, count: int) -> float:
     if sheet.axes[0][1] != sheet.axes[1][1]:
         return _FREE_ASPECTS[count > 2]
     (left, right), (bottom, top) = sheet.limits
@@ -142,7 +142,7 @@ def _rows(count: int, aspect: float, leads: bool) -> list[tuple[int, int]]:
     return [(1, 1)] * (count % 2) + [(2, 2)] * (count // 2)
 
 
-def placed(sheet: Sheet, count: int, leads: bool = False) -> tuple[Chart, list[tuple[Axes, Axes]]]:
+def placed(sheet: MapSheet, count: int, leads: bool = False) -> tuple[Chart, list[tuple[Axes, Axes]]]:
     """A figure with axes for each panel and its colour bar. A first panel that `leads` is larger where that helps.
 
     They are placed by hand, which halves the drawing time.
@@ -166,7 +166,7 @@ def placed(sheet: Sheet, count: int, leads: bool = False) -> tuple[Chart, list[t
     return figure, pairs
 
 
-def draw_panel(axis: Axes, bar: Axes, sheet: Sheet, panel: Panel, display: Display) -> None:
+def draw_panel(axis: Axes, bar: Axes, sheet: MapSheet, panel: Panel, display: Display) -> None:
     across, up = (display.unit(si, limits) for (_, si), limits in zip(sheet.axes, sheet.limits, strict=True))
     up = across if sheet.axes[0][1] == sheet.axes[1][1] else up
     extent = (*across(np.array(sheet.limits[0])), *up(np.array(sheet.limits[1])))
@@ -182,7 +182,7 @@ def draw_panel(axis: Axes, bar: Axes, sheet: Sheet, panel: Panel, display: Displ
     axis.figure.colorbar(image, cax=bar, extend=ends, format=numbers)
 
 
-def figure_of(sheet: Sheet, panels: Sequence[Panel], display: Display, probed: bool = True) -> Chart:
+def figure_of(sheet: MapSheet, panels: Sequence[Panel], display: Display, probed: bool = True) -> Chart:
     figure, pairs = placed(sheet, len(panels), leads=not panels[-1].read)
     coarse = sheet.within(_PROBED_CELLS, panels[0].values)
     readouts = [
@@ -196,7 +196,9 @@ def figure_of(sheet: Sheet, panels: Sequence[Panel], display: Display, probed: b
     return figure
 
 
-def draw_maps(section: Section, name: str, words: str, sheet: Sheet, panels: Sequence[Panel], display: Display) -> None:
+def draw_maps(
+    section: Section, name: str, words: str, sheet: MapSheet, panels: Sequence[Panel], display: Display
+) -> None:
     """Wide panels go into figures of two, rather than shrink to fit a page."""
     aspect = _aspect(sheet, 1)
     size = 2 if aspect > _WIDE and not _fits_stacked(len(panels), aspect) else len(panels)
@@ -211,7 +213,7 @@ def outline(data: xr.Dataset, camera: Mapping[str, Any], display: Display) -> Ch
     """The picture with the body drawn over it, as the fitted camera sees it. Its axes are pixels, as marks are."""
     rows, columns = data["picture"].shape
     limits = (-0.5, columns - 0.5), (rows - 0.5, -0.5)
-    sheet = Sheet(np.arange(rows * columns).reshape(rows, columns), limits, (("column", "pixel"), ("row", "pixel")))
+    sheet = MapSheet(np.arange(rows * columns).reshape(rows, columns), limits, (("column", "pixel"), ("row", "pixel")))
     panel = value_panel("The camera's picture", data[["picture"]], data["picture"].values, display.unit("K"))
     figure = figure_of(sheet, [panel], display)
     axis, frames = figure.axes[0], data["measured"].values.reshape(-1, rows, columns)

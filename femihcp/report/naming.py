@@ -67,7 +67,7 @@ def _split(path: str, names: Sequence[str]) -> tuple[str, list[str]]:
     return name, [key for key in path[len(name) :].split(".") if key]
 
 
-class Names:
+class CaseNames:
     """The words for the parts of one result's case. A key that is unknown here is named by its own words."""
 
     def __init__(self, summary: Mapping[str, Any]) -> None:

@@ -10,7 +10,7 @@ from femihcp.report import charts, colours, map_charts
 from femihcp.report.display import Display, Unit, label_of
 from femihcp.report.naming import sentence
 from femihcp.report.probes import Chart, Playback, Readout
-from femihcp.report.sheets import Sheet
+from femihcp.report.sheets import MapSheet
 
 #: A movie in the page has at most so many frames and values, which take two or three megabytes with their band.
 _MOST_FRAMES = 60
@@ -43,7 +43,7 @@ def _clock(data: xr.Dataset, frames: Indices, display: Display) -> list[str]:
     return [display.to_nearest(float(time), "s", 1.001 * step, display.unit("s", times)) for time in times[frames]]
 
 
-def _movie(data: xr.Dataset, key: str, frames: Indices, sheet: Sheet, unit: Unit) -> tuple[Array, Array | None]:
+def _movie(data: xr.Dataset, key: str, frames: Indices, sheet: MapSheet, unit: Unit) -> tuple[Array, Array | None]:
     """The values and their standard deviations (frames, rows, columns) in `unit`, read one frame at a time."""
     values = np.array([sheet(data[key].values[frame]) for frame in frames], dtype=float)
     if "seen" in data:
@@ -61,7 +61,7 @@ def _caption(frames: Indices, data: xr.Dataset, coarser: bool = False) -> str:
 
 
 def surface_player(
-    data: xr.Dataset, key: str, strongest: int, sheet: Sheet, display: Display
+    data: xr.Dataset, key: str, strongest: int, sheet: MapSheet, display: Display
 ) -> tuple[Chart, Chart, str]:
     """The player, the frames for paper, and the player's caption. All frames share one colour scale."""
     frames = _frames(data.sizes["time"], _MOST_FRAMES, strongest)
@@ -94,7 +94,7 @@ def line_player(data: xr.Dataset, key: str, strongest: int, display: Display) ->
     along, label, order = charts.abscissa(data, still[key], display)
     frames = _frames(data.sizes["time"], min(_MOST_FRAMES_OF_A_LINE, _MOST_VALUES // len(order)), strongest)
     unit = display.unit(data[key].attrs["units"], map_charts.seen_values(still, key))
-    line = Sheet(order[None], ((0, 1), (0, 1)), (("", ""), ("", "")))
+    line = MapSheet(order[None], ((0, 1), (0, 1)), (("", ""), ("", "")))
     values, sd = (None if part is None else part[:, 0] for part in _movie(data, key, frames, line, unit))
     assert values is not None
     opening = int(np.flatnonzero(frames == strongest)[0])

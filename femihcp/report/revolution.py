@@ -77,10 +77,10 @@ def normals_of(points: Array, facets: Indices | None) -> tuple[Array, Array, Arr
         normals = simplices.normal_of(simplices.tangents(points[facets], local)).reshape(-1, 3)
         places = (simplices.shape_values(local) @ points[facets]).reshape(-1, 3)
         return places, simplices.unit(normals), np.linalg.norm(normals, axis=1)
-    places = points[:: 1 + len(points) // _SAMPLED]
-    distances, nearest = KDTree(points).query(places, min(len(points), _NEIGHBOURS))
+    some = points[:: 1 + len(points) // _SAMPLED]
+    distances, nearest = KDTree(points).query(some, min(len(points), _NEIGHBOURS))
     near = points[nearest] - points[nearest].mean(axis=1, keepdims=True)
-    return places, np.linalg.eigh(near.transpose(0, 2, 1) @ near)[1][:, :, 0], distances[:, -1] ** 2
+    return some, np.linalg.eigh(near.transpose(0, 2, 1) @ near)[1][:, :, 0], distances[:, -1] ** 2
 
 
 def _leans(places: Array, normals: Array, areas: Array, through: Array, direction: Array) -> Array:

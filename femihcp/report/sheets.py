@@ -36,7 +36,7 @@ _SAMPLED = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class MapSheet:
     """`index` (rows, columns) has for each cell, from the top left, a flat place in the field, or −1 for none.
 
     `limits` are (left, right) and (bottom, top) in SI, and `axes` the name and SI unit of each. `remark` is a sentence
@@ -53,7 +53,7 @@ class Sheet:
     def __call__(self, values: Array) -> Array:
         return np.where(self.index < 0, np.nan, np.ravel(values)[self.index])
 
-    def thinned(self, rows: int, columns: int, keeping: Array | None = None) -> "Sheet":
+    def thinned(self, rows: int, columns: int, keeping: Array | None = None) -> "MapSheet":
         """With at most so many cells, among them the one where the field `keeping` is largest."""
         if rows >= self.index.shape[0] and columns >= self.index.shape[1]:
             return self
@@ -67,7 +67,7 @@ class Sheet:
                 chosen[-1][np.abs(chosen[-1] - place).argmin()] = place
         return replace(self, index=self.index[np.ix_(*chosen)])
 
-    def within(self, cells: int, keeping: Array) -> "Sheet":
+    def within(self, cells: int, keeping: Array) -> "MapSheet":
         """Thinned alike both ways, to about so many cells in all."""
         factor = np.sqrt(cells / self.index.size)
         rows, columns = self.index.shape
@@ -113,7 +113,7 @@ def _cell_count(points: Array) -> int:
     return int(np.clip(2 * np.sqrt(len(points)), _FEWEST_CELLS, MOST_CELLS))
 
 
-def _projected(flat: Array, places: Indices, names: tuple[str, str], downward: bool = False) -> Sheet:
+def _projected(flat: Array, places: Indices, names: tuple[str, str], downward: bool = False) -> MapSheet:
     """Points (n, 2) in a plane."""
     extent = float(np.ptp(flat, axis=0).max()) or 1e-3
     margin = 2 * _DOT * extent if len(flat) < _SEPARATE_BELOW else extent / np.sqrt(len(flat)) / 2
@@ -124,7 +124,7 @@ def _projected(flat: Array, places: Indices, names: tuple[str, str], downward: b
         _centres(left, right, int(density * (right - left))), _centres(top, bottom, int(density * abs(top - bottom)))
     )
     index = np.append(places, -1)[_nearest(flat, np.stack(cells, axis=-1), extent)]
-    return Sheet(index, ((left, right), (bottom, top)), ((names[0], "m"), (names[1], "m")))
+    return MapSheet(index, ((left, right), (bottom, top)), ((names[0], "m"), (names[1], "m")))
 
 
 def _crop(on_body: Flags) -> tuple[slice, slice]:
@@ -132,7 +132,7 @@ def _crop(on_body: Flags) -> tuple[slice, slice]:
     return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
 
 
-def _pixels_of_a_block(grid: Array, index: Indices) -> Sheet | None:
+def _pixels_of_a_block(grid: Array, index: Indices) -> MapSheet | None:
     """`grid` is (rows, columns, 3). None unless the pixels lie evenly along x and y."""
     x, y = grid[0, :, 0], grid[:, 0, 1]
     across, down = (np.ptp(line) / max(len(line) - 1, 1) for line in (x, y))
@@ -141,10 +141,10 @@ def _pixels_of_a_block(grid: Array, index: Indices) -> Sheet | None:
     if not np.abs(grid[..., :2] - even).max() < 0.01 * across:
         return None
     limits = (x[0] - across / 2, x[-1] + across / 2), (y[-1] + down / 2, y[0] - down / 2)
-    return Sheet(index, limits, (("x", "m"), ("y", "m")))
+    return MapSheet(index, limits, (("x", "m"), ("y", "m")))
 
 
-def _picture(grid: Array, index: Indices) -> Sheet | None:
+def _picture(grid: Array, index: Indices) -> MapSheet | None:
     """A pixel's footprint is stretched along the slant only, so its shorter side gives the picture's scale."""
     step = 1 + max(index.shape) // 100
     corner = grid[:-1:step, :-1:step]
@@ -154,7 +154,7 @@ def _picture(grid: Array, index: Indices) -> Sheet | None:
         return None
     limits = (0.0, pixel * index.shape[1]), (pixel * index.shape[0], 0.0)
     remark = "As the camera sees it, with lengths at the body's distance."
-    return Sheet(index, limits, (("across the picture", "m"), ("down the picture", "m")), "", remark)
+    return MapSheet(index, limits, (("across the picture", "m"), ("down the picture", "m")), "", remark)
 
 
 def _facing(flat: Array, height: Array) -> Flags:
@@ -165,12 +165,12 @@ def _facing(flat: Array, height: Array) -> Flags:
     return ~(height[near] - height[:, None] > 3 * gaps + spacing).any(axis=1)
 
 
-def _sides(points: Array, places: Indices, names: tuple[str, str, str]) -> list[Sheet]:
+def _sides(points: Array, places: Indices, names: tuple[str, str, str]) -> list[MapSheet]:
     """Seen along the axis that most of the surface faces: from one side, or both if need be."""
     _, normals, areas = normals_of(points, None)
     along = int((areas @ normals**2).argmax())
     first, second = (axis for axis in range(3) if axis != along)
-    flat, sheets = points[:, [first, second]], list[Sheet]()
+    flat, sheets = points[:, [first, second]], list[MapSheet]()
     for sign in ("+", "−"):
         front = _facing(flat, points[:, along] * (1 if sign == "+" else -1))
         sheet = _projected(flat[front], places[front], (names[first], names[second]), names[second] == "depth")
@@ -180,7 +180,7 @@ def _sides(points: Array, places: Indices, names: tuple[str, str, str]) -> list[
     return sheets
 
 
-def _plane(points: Array, places: Indices, names: tuple[str, str, str]) -> Sheet | None:
+def _plane(points: Array, places: Indices, names: tuple[str, str, str]) -> MapSheet | None:
     """None unless the points lie in a plane."""
     sample = points[:: 1 + len(points) // _SAMPLED]
     extent = float(np.ptp(sample, axis=0).max())
@@ -217,7 +217,7 @@ def _angles_seen(angles: Array) -> tuple[float, float]:
     return first - 0.02 * width, first + 1.02 * width
 
 
-def unwrapped(data: xr.Dataset, surface: xr.Dataset | None = None, field: Array | None = None) -> Sheet | None:
+def unwrapped(data: xr.Dataset, surface: xr.Dataset | None = None, field: Array | None = None) -> MapSheet | None:
     """Distance along the meridian against the angle round the axis. None unless the surface is one of revolution.
 
     `surface` has the boundary's nodes and facets. A view of the whole way round is cut away from the peak of `field`.
@@ -248,7 +248,7 @@ def unwrapped(data: xr.Dataset, surface: xr.Dataset | None = None, field: Array 
     along, shift, remark = _meridian_words(body)
     limits, partial = ((arcs.min() + shift, arcs.max() + shift), (low, high)), bool(on_it.mean() < _ALL_UNWRAPPED)
     remark += " Parts that are not round are left out." * partial
-    return Sheet(index, limits, ((along, "m"), ("angle round the axis", "rad")), "unwrapped", remark, partial)
+    return MapSheet(index, limits, ((along, "m"), ("angle round the axis", "rad")), "unwrapped", remark, partial)
 
 
 def _meridian_words(body: Revolution) -> tuple[str, float, str]:
@@ -280,7 +280,7 @@ def _is_flat(points: Array) -> bool:
     return bool(widths[2] <= _FLAT * widths[0])
 
 
-def sheets_of(data: xr.Dataset, surface: xr.Dataset | None = None, field: Array | None = None) -> list[Sheet]:
+def sheets_of(data: xr.Dataset, surface: xr.Dataset | None = None, field: Array | None = None) -> list[MapSheet]:
     """The views that together show a dataset's points, the most direct one first. The rest is as for `unwrapped`."""
     everywhere, names = points_in_space(data), _names(data)
     on_body = np.isfinite(everywhere.sum(axis=1))
@@ -302,7 +302,7 @@ def sheets_of(data: xr.Dataset, surface: xr.Dataset | None = None, field: Array 
     return [*_sides(everywhere[places], places, names), *filter(None, [sheet])]
 
 
-def space_and_time(values: Array, times: Array, along: Array, name: str) -> Sheet:
+def space_and_time(values: Array, times: Array, along: Array, name: str) -> MapSheet:
     """For a movie (times, points) on a line. Of frames that share a column the strongest is shown, to keep bursts."""
     count = MOST_CELLS
     edges = np.linspace(times[0], times[-1], count + 1)
@@ -320,7 +320,7 @@ def space_and_time(values: Array, times: Array, along: Array, name: str) -> Shee
     rows = min(len(order) if is_even else _FEWEST_CELLS, _FEWEST_CELLS)
     points = order[_nearest_on_a_line(along[order], _centres(high, low, rows))]
     index = frames[None, :] * values.shape[1] + points[:, None]
-    return Sheet(index, ((times[0], times[-1]), (low, high)), (("time", "s"), (name, "m")))
+    return MapSheet(index, ((times[0], times[-1]), (low, high)), (("time", "s"), (name, "m")))
 
 
 def _nearest_on_a_line(ascending: Array, wanted: Array) -> Indices:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from femihcp.problem.verdict import Verdict
-from femihcp.report.naming import Names
+from femihcp.report.naming import CaseNames
 from femihcp.results.verdict import verdict_of
 
 _MEANINGS = {
@@ -50,13 +50,13 @@ def judgement_of(summary: Mapping[str, Any]) -> Judgement | None:
         if warning.startswith(reason)
     ]
     ranked = dict.fromkeys(remedy for remedy in (summary.get("remedy"), *remedies) if remedy)
-    return Judgement(verdict, _MEANINGS[verdict], tuple(map(Names(summary).reworded, reasons)), tuple(ranked))
+    return Judgement(verdict, _MEANINGS[verdict], tuple(map(CaseNames(summary).reworded, reasons)), tuple(ranked))
 
 
 def other_warnings(summary: Mapping[str, Any]) -> list[str]:
     """Those that the verdict does not give as its reasons."""
     reasons = tuple(summary.get("verdict_reasons", ()))
-    return [Names(summary).reworded(warning) for warning in summary["warnings"] if not warning.startswith(reasons)]
+    return [CaseNames(summary).reworded(warning) for warning in summary["warnings"] if not warning.startswith(reasons)]
 
 
 def verdict_lines(summary: Mapping[str, Any]) -> list[str]:

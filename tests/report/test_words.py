@@ -8,7 +8,7 @@ from support import shipped_case
 from femihcp.problem.paths import walk
 from femihcp.report import findings
 from femihcp.report.display import Display
-from femihcp.report.naming import Names
+from femihcp.report.naming import CaseNames
 from femihcp.results.summary import provenance
 
 CELSIUS = {"display_units": {"K": {"unit": "degC", "scale": 1, "offset": 273.15}}}
@@ -43,19 +43,19 @@ CASE = {
     ],
 )
 def test_quantities_have_an_engineers_names(path, words):
-    assert Names({"case": CASE, **CELSIUS}).of(path) == words
+    assert CaseNames({"case": CASE, **CELSIUS}).of(path) == words
 
 
 @pytest.mark.parametrize("case", ["nozzle_wall", "calorimeter", "slipping_cylinder", "spray_probe", "capsule"])
 def test_every_quantity_of_a_case_has_a_name_of_its_own(case):
     problem = shipped_case(case)
-    names = [Names(provenance(problem)).of(path) for path, _, _ in walk(problem)]
+    names = [CaseNames(provenance(problem)).of(path) for path, _, _ in walk(problem)]
     assert len(set(names)) == len(names)
     assert not [name for name in names if re.search(r"[a-z][._][a-z0-9]|^$|^of ", name)]
 
 
 def test_a_warning_names_its_unknown_in_words_but_keeps_the_keys_to_set():
-    names = Names({"case": CASE, "fields": {"boundaries.flare.h": {}}})
+    names = CaseNames({"case": CASE, "fields": {"boundaries.flare.h": {}}})
     text = "boundaries.flare.h is cut off in maps.0. Set boundaries.flare.h.max, or maps.0.noise."
     assert names.reworded(text) == (
         "The heat-transfer coefficient on the flare is cut off in the first temperature map. "
