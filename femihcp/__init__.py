@@ -21,7 +21,7 @@ _MODULES = {
     "problem.camera": "Camera",
     "problem.errors": "ComputationError InputError",
     "problem.history_methods": "CauchyPolynomial Direct Kalman Nozzle Sequential",
-    "problem.materials": "Material",
+    "problem.materials": "LatentHeat Material",
     "problem.measurements": "Map Noise Sensor",
     "problem.methods": "Accelerated ClosedForm Conduction LeastSquares OneDimensional Secant Simple Tikhonov",
     "problem.output": "FilmCooling Line Nusselt Output Stanton",

@@ -26,7 +26,7 @@ from femihcp.problem.boundaries import Boundary, Coating
 from femihcp.problem.camera import Camera
 from femihcp.problem.errors import ComputationError, InputError
 from femihcp.problem.history_methods import CauchyPolynomial, Direct, Kalman, Nozzle, Sequential
-from femihcp.problem.materials import Material
+from femihcp.problem.materials import LatentHeat, Material
 from femihcp.problem.measurements import Map, Noise, Sensor
 from femihcp.problem.methods import (
     Accelerated,
@@ -76,6 +76,7 @@ __all__ = [
     "InputError",
     "Kalman",
     "KalmanFilter",
+    "LatentHeat",
     "Layer",
     "LeastSquares",
     "Line",

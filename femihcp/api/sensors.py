@@ -8,8 +8,9 @@ import numpy as np
 from femihcp.api.result import Result
 from femihcp.files import gauge as gauge_file
 from femihcp.files.folder import staged
-from femihcp.problem.errors import refuse, suggest
+from femihcp.problem.errors import InputError, refuse, suggest
 from femihcp.problem.problem import Problem
+from femihcp.problem.steady import unsteady_job_faults
 from femihcp.results.outcome import Outcome
 from femihcp.results.verdict import with_verdict
 from femihcp.studies.calibration import study as calibration_study
@@ -31,14 +32,21 @@ class CalibrationResult(Result):
             gauge_file.write_gauge(staging / gauge_file.NAME, self.gauge)
 
 
+def _require_rest(problem: Problem, job: str) -> None:
+    if faults := tuple(unsteady_job_faults(problem, job)):
+        raise InputError(*faults).in_file(problem.source.file)
+
+
 def design(problem: Problem) -> Result:
     """What a test will be able to tell: sensitivities, expected errors, a map's resolution, the dynamic response."""
+    _require_rest(problem, "design")
     outcome = design_study.design(problem)
     return Result(with_verdict(outcome.summary), outcome.groups)
 
 
 def calibrate(problem: Problem) -> CalibrationResult:
     """Calibrate a gauge on simulated records, after fitting its own unknowns to real readings if there are any."""
+    _require_rest(problem, "calibrate")
     return CalibrationResult(*calibration_study.calibrate(problem))
 
 

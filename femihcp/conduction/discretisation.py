@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from femihcp.conduction.assembly import Patch, for_products, patch, unit_matrices, weight_of
+from femihcp.conduction.fronts import Front, latent_diagonal
 from femihcp.conduction.properties import Property
 from femihcp.conduction.shells import Shell, Stack
 from femihcp.geometry.mesh import Mesh
@@ -24,6 +25,7 @@ from femihcp.problem.arrays import Array, Indices, Sparse
 from femihcp.problem.bodies import Body
 from femihcp.problem.errors import raise_if_any
 from femihcp.problem.frames import variables_at
+from femihcp.problem.latent import latent_curve
 from femihcp.problem.materials import Material, capacity_at, conductivity_at, is_constant
 from femihcp.problem.quantities import Quantity, evaluate, number
 
@@ -56,7 +58,7 @@ class Varying:
 
 
 class Discretisation:
-    """`mass` and `stiffness` hold all that is constant.
+    """`mass` and `stiffness` hold all that is constant, and `fronts` any latent heat.
 
     A coating adds nodes after the mesh's own, and then a film does for its outer side. They all have the `points` of
     the bare surface beneath them. A boundary's `face` is the outermost.
@@ -87,6 +89,7 @@ class Discretisation:
         self.reference = float(np.median(self.initial))
         self.mass, self.stiffness = sparse.csr_array((self.size, self.size)), sparse.csr_array((self.size, self.size))
         self.varying: list[Varying] = []
+        self.fronts: list[Front] = []
         self.sources: list[tuple[Patch, Quantity]] = []
         self._add_regions(materials)
         self._add_coatings(materials)
@@ -142,13 +145,16 @@ class Discretisation:
     def _add_material(
         self, name: str, material: Material, mass: Sparse, conductors: list[tuple[Sparse, Callable[[Any], Any]]]
     ) -> None:
-        if is_constant(material):
+        if curve := latent_curve(material):
+            self.fronts.append(Front(mass, curve))
+        if is_constant(replace(material, latent_heat=None)):
             self.mass += capacity_at(material, self.reference) * mass
             for stiffness, law in conductors:
                 self.stiffness += law(self.reference) * stiffness
         else:
             laws = tuple((stiffness, Property(law, self.reference)) for stiffness, law in conductors)
-            self.varying.append(Varying(name, mass, Property(partial(capacity_at, material), self.reference), laws))
+            capacity = Property(curve.sensible if curve else partial(capacity_at, material), self.reference)
+            self.varying.append(Varying(name, mass, capacity, laws))
 
     def _unit_matrices(self, region: int, projector: Array) -> tuple[Sparse, Sparse]:
         mesh = self.mesh
@@ -215,13 +221,31 @@ class Discretisation:
         return total
 
     def energy(self, temperature: Array) -> Array:
-        return self._applied(0, temperature)
+        total = self._applied(0, temperature)
+        for front in self.fronts:
+            total[front.nodes] += front.energy(temperature)
+        return total
 
     def conduction(self, temperature: Array) -> Array:
         return self._applied(1, temperature)
 
+    def conduction_derivative(self, temperature: Array) -> tuple[Sparse, bool]:
+        """The exact one, and whether it is symmetric."""
+        total, is_symmetric = self.stiffness, True
+        for matrix, law in (pair for region in self.varying for pair in region.conductors):
+            total = total + matrix @ sparse.diags_array(values := law(temperature))
+            is_symmetric &= not np.ptp(values)
+        return total, is_symmetric
+
     def matrices(self, temperature: Array) -> tuple[Sparse, Sparse]:
         """Symmetric stand-ins for the derivatives of `energy` and `conduction`; exact for constant properties."""
+        mass, stiffness = self.sensible_matrices(temperature)
+        if self.fronts:
+            mass = mass + sparse.diags_array(latent_diagonal(self.fronts, temperature, spread=True))
+        return mass, stiffness
+
+    def sensible_matrices(self, temperature: Array) -> tuple[Sparse, Sparse]:
+        """The same without the latent heat."""
         mass, stiffness = self.mass, self.stiffness
         for region in self.varying:
             mass = mass + _scaled(region.mass, np.sqrt(region.capacity(temperature)))

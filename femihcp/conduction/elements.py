@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from femihcp.conduction.discretisation import Discretisation
+from femihcp.conduction.equilibrium import Equilibrium
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Laws, Places, Response, Work
 from femihcp.conduction.probes import Probe, probe
@@ -41,7 +43,10 @@ class States:
 
 
 class ElementModel:
-    """Takes the cheapest exact route: a resolvent series for a snapshot, modes for a record, else time steps."""
+    """Takes the cheapest exact route: a resolvent series for a snapshot, modes for a record, else time steps.
+
+    If it is `from_steady`, each solution begins in the steady state under its own laws.
+    """
 
     name = "finite elements"
     accuracy = 1e-4
@@ -52,6 +57,29 @@ class ElementModel:
         self._pencil: tuple[object, Pencil] | None = None
         self._record: tuple[Laws, Array, States] | None = None
         self._snapshots: tuple[Laws, dict[float, Snapshot]] = {}, {}
+        self.from_steady = False
+        self._settled: tuple[Laws, Loads] | None = None
+
+    @cached_property
+    def equilibrium(self) -> Equilibrium:
+        return Equilibrium(self.space, self.start, self.work)
+
+    def start_steady(self, laws: Laws) -> None:
+        """The state under these laws stands as the space's initial one, for all that needs only a typical one."""
+        self.from_steady = True
+        self.space.initial = self.loads(laws).initial
+
+    def loads(self, laws: Laws) -> Loads:
+        """With the state at the start."""
+        if not self.from_steady:
+            return Loads(self.space, laws)
+        if self._settled is None or self._settled[0] != laws:
+            self.equilibrium.settle(loads := Loads(self.space, laws))
+            self._settled = dict(laws), loads
+        return self._settled[1]
+
+    def _stays(self, laws: Laws) -> bool:
+        return self.from_steady and not self.loads(laws).vary_in_time
 
     def probe(self, places: Places) -> Probe:
         if places not in self._probes:
@@ -68,35 +96,41 @@ class ElementModel:
         return self._pencil[1]
 
     def solve(self, laws: Laws, times: Array, places: Sequence[Places], keep_fields: bool = False) -> Response:
-        if len(times) == 1:
-            state = self.snapshot(laws, float(times[0]))
-            return self._read(
-                States(state.loads, state.final[None], state.reaction[None, state.loads.fixed], state.ranges), places
-            )
+        if len(times) == 1 or self._stays(laws):
+            state = self.snapshot(laws, float(times[-1]))
+            parts = (state.final, state.reaction[state.loads.fixed])
+            fields, reactions = (np.broadcast_to(part, (len(times), len(part))) for part in parts)
+            return self._read(States(state.loads, fields, reactions, state.ranges), places)
         if self._record and self._record[0] == laws and np.array_equal(self._record[1], times):
             return self._read(self._record[2], places)
         self.work.forward_solves += 1
-        loads = Loads(self.space, laws)
+        loads = self.loads(laws)
         parts = None if self.resolution.time_step else loads.separated()
         if parts is None or (parts[1] and keep_fields):
             return self._stepped(loads, laws, times, places, keep_fields)
-        readers, initial = [self.probe(place).matrix for place in places], self.space.initial
+        readers, initial = [self.probe(place).matrix for place in places], loads.initial
         if not (parts[0].any() or parts[1] or keep_fields):
             return Response([np.tile(reader @ initial, (len(times), 1)) for reader in readers], fields=initial[None])
-        return self._modal(self.pencil(laws), *parts, times, readers, keep_fields)
+        return self._modal(self.pencil(laws), initial, *parts, times, readers, keep_fields)
 
     def snapshot(self, laws: Laws, time: float) -> Snapshot:
         """The state at one time. Those of the last laws are kept, since results read them again at other places."""
         if self._snapshots[0] != laws:
             self._snapshots = dict(laws), {}
+        if time not in self._snapshots[1] and self._stays(laws):
+            loads = self.loads(laws)
+            state = loads.initial
+            self._snapshots[1][time] = Snapshot(loads, state, state, loads.reaction, self._ranges(state, state))
         if time not in self._snapshots[1]:
             self.work.forward_solves += 1
-            loads, initial, span = Loads(self.space, laws), self.space.initial, time - self.start
+            loads, span = self.loads(laws), time - self.start
+            initial = loads.initial
             parts = None if self.resolution.time_step else loads.separated()
             if parts is None or parts[1]:
                 stepper = Stepper(loads, self.start, self.resolution, self.work, self.rise)
                 (state,) = stepper.march(np.array([time]))
-                found = Snapshot(loads, state.temperature, state.integral / span, state.reaction, self._ranges(stepper))
+                ranges = self._ranges(stepper.lowest, stepper.highest)
+                found = Snapshot(loads, state.temperature, state.integral / span, state.reaction, ranges)
             elif parts[0].any():
                 final, mean = self.pencil(laws).snapshot(parts[0], span)
                 found = Snapshot(loads, initial + final, initial + mean, 0 * initial, {})
@@ -114,13 +148,14 @@ class ElementModel:
     def _modal(
         self,
         pencil: Pencil,
+        initial: Array,
         steady: Array,
         varying: list[tuple[Array, Series]],
         times: Array,
         readers: list[Sparse],
         keep_fields: bool,
     ) -> Response:
-        initial, elapsed = self.space.initial, times - self.start
+        elapsed = times - self.start
         vectors = np.column_stack([steady, *(vector for vector, _ in varying)])
         knots = np.concatenate([[], *(series.times for _, series in varying)])
         grid = merge_times(np.union1d(times, [self.start]), knots[(knots > self.start) & (knots < times[-1])])
@@ -151,10 +186,11 @@ class ElementModel:
             for reading, reader in zip(readings, readers, strict=True):
                 reading[index] = reader @ state.temperature
             fields[index if keep_fields else 0], reactions[index] = state.temperature, state.reaction[loads.fixed]
+        ranges = self._ranges(stepper.lowest, stepper.highest)
         if keep_fields:
-            self._record = laws, times, States(loads, fields, reactions, self._ranges(stepper))
+            self._record = laws, times, States(loads, fields, reactions, ranges)
             return self._read(self._record[2], places)
-        return Response(readings, self._imposed_fluxes(loads, reactions, places), fields, self._ranges(stepper))
+        return Response(readings, self._imposed_fluxes(loads, reactions, places), fields, ranges)
 
     def _imposed_fluxes(self, loads: Loads, reactions: Array, places: Sequence[Places]) -> dict[int, Array]:
         """The flux is the residual of the discrete equations, through the consistent boundary mass matrix."""
@@ -165,10 +201,10 @@ class ElementModel:
         nodal = factorize(sum(masses[1:], masses[0]), self.work)(reactions.T)
         return {index: (self.probe(place).matrix[:, loads.fixed] @ nodal).T for index, place in wanted.items()}
 
-    def _ranges(self, stepper: Stepper) -> dict[str, tuple[float, float]]:
+    def _ranges(self, lowest: Array, highest: Array) -> dict[str, tuple[float, float]]:
         ranges = {}
         for name, nodes in self.space.nodes_by_region().items():
-            ranges[name] = float(stepper.lowest[nodes].min()), float(stepper.highest[nodes].max())
+            ranges[name] = float(lowest[nodes].min()), float(highest[nodes].max())
         for region in self.space.varying:
             low, high = ranges[region.name]
             conductivities = [("conductivity", law) for _, law in region.conductors]

@@ -1,6 +1,7 @@
 """How readings change with boundary histories, as a small state-space model about a forward solution."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,7 +28,9 @@ class Linearisation:
         self, model: ElementModel, laws: Laws, inputs: Sequence[tuple[str, str]], times: Array, places: Sequence[Places]
     ) -> None:
         self.space, self.inputs, self.times = model.space, inputs, times
-        loads, initial = Loads(self.space, laws), self.space.initial
+        self._from_steady = model.from_steady
+        loads = model.loads(laws)
+        initial = loads.initial
         #: Whether the readings are linear in the inputs, so that no forward solution is needed.
         self.is_linear = loads.constant_matrices and all(key != "h" for _, key in inputs)
         self._reader = sparse.vstack([model.probe(place).matrix for place in places], format="csr")
@@ -44,7 +47,8 @@ class Linearisation:
         stiffness = stiffness + loads.matrix(initial, times[0])
         free = np.setdiff1d(np.arange(self.space.size), loads.fixed)
         pencil = Pencil(mass[free][:, free], stiffness[free][:, free], model.work)
-        modes = pencil.modes(self._loads[free], *time_scales(times, changing=True))
+        steady = model.equilibrium.tangent(loads, initial).response(self._loads)[free] if model.from_steady else None
+        modes = pencil.modes(self._loads[free], *time_scales(times, changing=True), steady)
         shapes = np.zeros((self.space.size, len(modes.rates)))
         shapes[free] = modes.shapes
         self.modes = Modes(modes.rates, shapes, modes.masses)
@@ -53,7 +57,9 @@ class Linearisation:
         """The model about the nodal temperatures (times, nodes) that these laws give."""
         outputs = self._reader @ self.modes.shapes
         if self.is_linear or fields is None:
-            return modal_state_space(self.modes, self._loads, outputs, self.times)
+            system = modal_state_space(self.modes, self._loads, outputs, self.times)
+            start = self.modes.gains(self._loads) / self.modes.rates[:, None] if self._from_steady else None
+            return replace(system, start=start)
         shapes, space = self.modes.shapes, self.space
         mass = shapes.T @ (space.mass @ shapes) + np.zeros((len(fields), 1, 1))
         stiffness = shapes.T @ (space.stiffness @ shapes) + np.zeros_like(mass)
@@ -61,6 +67,9 @@ class Linearisation:
             mass += _projected(region.mass @ shapes, region.capacity(fields), shapes)
             for matrix, conductivity in region.conductors:
                 stiffness += _projected(matrix @ shapes, conductivity(fields), shapes)
+        for front in space.fronts:
+            capacities = np.array([front.volumes * front.spread_capacity(field) for field in fields])
+            mass += _projected(shapes[front.nodes], capacities, shapes[front.nodes])
         gains = np.zeros((len(fields), shapes.shape[1], len(self.inputs)))
         for part in Loads(space, laws).parts:
             variables, at_points = self._along(part, fields), part.patch.values @ shapes
@@ -69,7 +78,8 @@ class Linearisation:
             for column, (name, key) in enumerate(self.inputs):
                 if name == part.name:
                     gains[:, :, column] = boundaries.gain(part.law, key, variables) @ weighted
-        return _stepped(mass, stiffness, gains, np.diff(self.times), outputs)
+        system = _stepped(mass, stiffness, gains, np.diff(self.times), outputs)
+        return replace(system, start=np.linalg.solve(stiffness[0], gains[0]) if self._from_steady else None)
 
     def _along(self, part: Load, fields: Array) -> dict[str, Array | Sparse]:
         return {**part.variables, "T": fields @ part.patch.values.T, "t": self.times[:, None]}

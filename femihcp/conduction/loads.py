@@ -59,10 +59,15 @@ class Load:
 
 
 class Loads:
-    """All that drives a discretised body. `fixed` are the nodes of imposed temperature."""
+    """All that drives a discretised body. `fixed` are the nodes of imposed temperature.
+
+    `initial` is the body's temperature at the start, and `reaction` the heat that flows into the fixed nodes then.
+    """
 
     def __init__(self, space: Discretisation, laws: Laws) -> None:
         self.space = space
+        self.initial: Array = space.initial
+        self.reaction: Array = np.zeros(space.size)
         self.imposed = {name: law.temperature for name, law in laws.items() if law.temperature is not None}
         self.fixed = np.unique(np.concatenate([[], *(space.face(name).nodes for name in self.imposed)])).astype(int)
         self._at_nodes = {name: variables_at(space.body, space.points[space.face(name).nodes]) for name in self.imposed}
@@ -82,10 +87,14 @@ class Loads:
             yield from boundaries.terms(part.law).values()
 
     @property
+    def vary_in_time(self) -> bool:
+        return any("t" in variables_of(term) for term in self.quantities())
+
+    @property
     def constant_matrices(self) -> bool:
         """Whether the problem is linear, with coefficients that do not change in time."""
         steady = all(boundaries.is_linear(part.law) and "t" not in variables_of(part.law.h) for part in self.parts)
-        return steady and not self.space.varying
+        return steady and not (self.space.varying or self.space.fronts)
 
     def total(self, temperature: Array, time: float) -> Array:
         total = np.zeros(self.space.size)
@@ -109,7 +118,7 @@ class Loads:
         """The load at the initial temperature as steady + Σ vector × series(t), if the problem has that form."""
         if self.imposed or not self.constant_matrices:
             return None
-        initial, varying = self.space.initial, []
+        initial, varying = self.initial, []
         steady = -self.space.conduction(initial)
         for part in self.parts:
             law, variables = part.law, part.at(initial, 0.0)

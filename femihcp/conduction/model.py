@@ -63,9 +63,10 @@ class ForwardModel(Protocol):
 class StateSpace:
     """Small changes y at some places from small changes u of some boundary quantities, linear between times.
 
-        x[k+1] = transition x[k] + before u[k] + after u[k+1],      y[k] = outputs x[k],      x[0] = 0
+        x[k+1] = transition x[k] + before u[k] + after u[k+1],      y[k] = outputs x[k],      x[0] = start u[0]
 
-    Step k takes the matrices numbered `kinds[k]`. A transition (states, 1) is a diagonal one.
+    Step k takes the matrices numbered `kinds[k]`. A transition (states, 1) is a diagonal one. `start` is
+    (states, inputs) for a body that begins in its steady state, and else None, for zero.
     """
 
     kinds: Indices
@@ -73,3 +74,4 @@ class StateSpace:
     before: Array
     after: Array
     outputs: Array
+    start: Array | None = None

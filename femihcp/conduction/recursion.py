@@ -28,17 +28,19 @@ def modal_state_space(modes: Modes, loads: Array, outputs: Array, times: Array) 
 
 def respond(system: StateSpace, inputs: Array) -> tuple[Array, Array]:
     """The outputs (times, outputs) for inputs (times, inputs), and the last state."""
-    arrays = (system.transitions, system.before, system.after, system.outputs, inputs)
+    first = np.zeros(system.outputs.shape[1]) if system.start is None else system.start @ inputs[0]
+    arrays = (system.transitions, system.before, system.after, system.outputs, inputs, first)
     return _march(system.kinds, *(np.ascontiguousarray(array) for array in arrays))
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
 def _march(
-    kinds: Indices, transitions: Array, before: Array, after: Array, outputs: Array, inputs: Array
+    kinds: Indices, transitions: Array, before: Array, after: Array, outputs: Array, inputs: Array, first: Array
 ) -> tuple[Array, Array]:
     size, diagonal = outputs.shape[1], transitions.shape[2] == 1
-    state, following = np.zeros(size), np.zeros(size)
+    state, following = first.copy(), np.zeros(size)
     found = np.zeros((len(inputs), len(outputs)))
+    found[0] = (outputs * state).sum(axis=1)
     for step, kind in enumerate(kinds):
         for row in range(size):
             total = 0.0

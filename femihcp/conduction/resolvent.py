@@ -94,8 +94,11 @@ class Pencil:
             later, current = current, coefficients[0, index] * steady + coefficients[1, index] * ramp + mapped - later
         return solve(current)
 
-    def modes(self, loads: Array, shortest: float, longest: float) -> Modes:
-        """A rational Krylov model for the columns of `loads`, good for times from `shortest` to `longest`."""
+    def modes(self, loads: Array, shortest: float, longest: float, more: Array | None = None) -> Modes:
+        """A rational Krylov model for the columns of `loads`, good for times from `shortest` to `longest`.
+
+        Its space also holds the fields `more` (nodes, k).
+        """
         decades = math.log10(longest / shortest)
         steps = np.geomspace(shortest / 6, longest / 4, max(2, math.ceil(decades / 1.2) + 1))
         basis = np.zeros((len(loads), 0))
@@ -104,6 +107,8 @@ class Pencil:
             for _ in range(_SOLVES_PER_POLE):
                 if block.size and (block := _new_directions(basis, self.solver(step)(block))).size:
                     basis, block = np.hstack([basis, block]), self.mass @ block
+        if more is not None:
+            basis = np.hstack([basis, _new_directions(basis, more)])
 
         # Against M + step K, which stays positive definite when a film makes M singular.
         middle = math.sqrt(shortest * longest)

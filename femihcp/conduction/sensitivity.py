@@ -11,7 +11,7 @@ from femihcp.conduction.loads import Load
 from femihcp.conduction.model import Laws
 from femihcp.conduction.resolvent import Coefficients, Pencil, series_coefficients
 from femihcp.problem import boundaries
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Sparse
 from femihcp.problem.quantities import variables_of
 
 #: A convection that varies in time is averaged over these shares of the time to the snapshot.
@@ -32,11 +32,12 @@ class SnapshotSensitivity:
         self._free = np.setdiff1d(np.arange(space.size), loads.fixed) if loads.imposed else slice(None)
         if loads.constant_matrices and not loads.imposed:
             self._pencil = model.pencil(laws)
+            self._convection = lambda: loads.matrix(state.final, time)
         else:
             mass, stiffness = space.matrices(state.final)
             times = model.start + self._span * _MATRIX_SHARES if any(map(_varies, loads.parts)) else [time]
-            for instant in times:
-                stiffness = stiffness + loads.matrix((state.final + state.mean) / 2, instant) / len(times)
+            convection = sum(loads.matrix((state.final + state.mean) / 2, instant) for instant in times) / len(times)
+            self._convection, stiffness = lambda: convection, stiffness + convection
             self._pencil = Pencil(mass[self._free][:, self._free], stiffness[self._free][:, self._free], model.work)
         parts = {part.name: part for part in loads.parts}
         first, last, nodal = [], [], []
@@ -56,6 +57,17 @@ class SnapshotSensitivity:
         self._groups = [(series, np.array(own), steady[:, own], ramp[:, own]) for series, own in by_series.items()]
         #: About how much net flux a unit of each nodal value gives.
         self.gains: Array = np.concatenate(nodal)
+
+    @property
+    def convection(self) -> Sparse:
+        """The laws' part of the frozen stiffness."""
+        return self._convection()
+
+    def held(self, loads: Array, terms: int) -> Array:
+        """The response (nodes, k) to nodal loads that stay as they are from the start. It is symmetric."""
+        found = np.zeros(loads.shape)
+        found[self._free] = self._pencil.snapshot(loads[self._free], self._span, terms)[0]
+        return found
 
     def apply(self, changes: Array, terms: int) -> Array:
         """(values, k) → (nodes, k), at the cost of `terms` solves for each column."""

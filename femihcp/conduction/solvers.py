@@ -1,4 +1,4 @@
-"""Factorisations of sparse symmetric positive definite matrices."""
+"""Factorisations of sparse matrices, which are symmetric and positive definite unless the name says otherwise."""
 
 import hashlib
 import os
@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -88,7 +88,55 @@ def factorize(matrix: Sparse, work: Work) -> Solve:
             _kept.pop(next(iter(_kept)))
     if name != "banded" or work.solver == "none":
         work.solver = name
+    return _counted(solve, work)
 
+
+def factorize_unsymmetric(matrix: Sparse, work: Work) -> tuple[Solve, Solve]:
+    """Functions that solve with a matrix of symmetric pattern, and with its transpose."""
+    matrix = sparse.csr_array(matrix)
+    work.solver = "superlu" if matrix.shape[0] <= _BANDED_UP_TO else sparse_solver_name()
+    work.factorizations += 1
+    try:
+        if work.solver == "pardiso":
+            solver = _Pardiso(matrix, definite=False, symmetric=False)
+            return _counted(solver, work), _counted(solver.transposed, work)
+        order = _nested_dissection(matrix)
+        factor = splu(sparse.csc_array(matrix[order][:, order]), permc_spec="NATURAL", **_SYMMETRIC)
+    except RuntimeError as error:
+        raise ComputationError(f"the conduction matrix is singular ({error}). Check the mesh and materials.") from error
+    plain, transposed = (_counted(_permuted(partial(factor.solve, trans=way), order), work) for way in "NT")
+    return plain, transposed
+
+
+class Shifted:
+    """Factorises one matrix plus any diagonal. The ordering is kept, so each new `Solve` replaces the one before."""
+
+    def __init__(self, matrix: Sparse, work: Work) -> None:
+        self._matrix, self._work = sparse.csr_array(matrix), work
+        self._bands = _bands(self._matrix) if matrix.shape[0] <= _BANDED_UP_TO else None
+        self._solver: _Pardiso | None = None
+        self._latest: tuple[Array, Solve] | None = None
+        work.solver = sparse_solver_name() if self._bands is None else "banded"
+
+    def plus(self, diagonal: Array) -> Solve:
+        if self._latest is None or not np.array_equal(self._latest[0], diagonal):
+            self._work.factorizations += 1
+            self._latest = diagonal, _counted(self._factorized(diagonal), self._work)
+        return self._latest[1]
+
+    def _factorized(self, diagonal: Array) -> Solve:
+        if self._bands is not None:
+            order, bands = self._bands[0], self._bands[1].copy(order="F")
+            bands[0] += diagonal[order]
+            return _of_bands(order, bands)
+        matrix = self._matrix + sparse.diags_array(diagonal)
+        if sparse_solver_name() != "pardiso":
+            return _superlu(matrix)
+        self._solver = self._solver.refactorized(matrix) if self._solver else _Pardiso(matrix)
+        return self._solver
+
+
+def _counted(solve: Solve, work: Work) -> Solve:
     def counted(right: Array) -> Array:
         work.linear_solves += 1 if right.ndim == 1 else right.shape[1]
         return solve(right)
@@ -144,25 +192,38 @@ def _permuted(solve: Solve, order: Any) -> Solve:
 
 
 def _banded(matrix: Sparse) -> Solve:
+    return _of_bands(*_bands(matrix))
+
+
+def _bands(matrix: Sparse) -> tuple[Any, Array]:
+    """An order that makes the band narrow, and the diagonals on and below the main one in that order."""
     order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
     entries, place = matrix.tocoo(), np.argsort(order)
     rows, columns = place[entries.row], place[entries.col]
     lower = rows >= columns
     bands = np.zeros((int((rows - columns).max()) + 1, matrix.shape[0]), order="F")
     bands[(rows - columns)[lower], columns[lower]] = entries.data[lower]
+    return order, bands
+
+
+def _of_bands(order: Any, bands: Array) -> Solve:
     factor = linalg.cholesky_banded(bands, lower=True, check_finite=False)
     return _permuted(lambda right: linalg.lapack.dpbtrs(factor, right, lower=1)[0], order)
 
 
 def _superlu(matrix: Sparse) -> Solve:
     """SuperLU in symmetric mode after a METIS ordering, three times faster in 3D than with its own."""
+    order = _nested_dissection(matrix)
+    return _permuted(splu(sparse.csc_array(matrix[order][:, order]), permc_spec="NATURAL", **_SYMMETRIC).solve, order)
+
+
+def _nested_dissection(matrix: Sparse) -> Any:
     import pymetis
 
     links = abs(matrix) + abs(matrix.T)
     links = sparse.csr_array(links - sparse.diags_array(links.diagonal()))
     links.eliminate_zeros()
-    order = np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(links.indptr, links.indices))[0])
-    return _permuted(splu(sparse.csc_array(matrix[order][:, order]), permc_spec="NATURAL", **_SYMMETRIC).solve, order)
+    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(links.indptr, links.indices))[0])
 
 
 def _upper_triangle(matrix: Sparse) -> Sparse:
@@ -181,12 +242,12 @@ def _upper_triangle(matrix: Sparse) -> Sparse:
 class _Pardiso:
     """Calls the library directly: pypardiso's own calls check, hash or copy the whole matrix at every solve."""
 
-    def __init__(self, matrix: Sparse, definite: bool = True) -> None:
+    def __init__(self, matrix: Sparse, definite: bool = True, symmetric: bool = True) -> None:
         import pypardiso
 
         # Without this, each new solver searches the whole environment for the library.
         os.environ.setdefault("PYPARDISO_MKL_RT", _pardiso_library() or "")
-        self._solver = pypardiso.PyPardisoSolver(mtype=2 if definite else -2)
+        self._solver = pypardiso.PyPardisoSolver(mtype=2 if definite else -2 if symmetric else 11)
         # Own settings; parallel METIS ordering; no iterative refinement, which would triple the cost of a solve; the
         # two-level factorisation, and threads that share each solve. Saddle points also need 2 × 2 pivots.
         for index, value in ((1, 1), (2, 3), (8, 0), (24, 1), (25, 2), *(() if definite else ((10, 13), (21, 1)))):
@@ -196,7 +257,7 @@ class _Pardiso:
         self.refactorized(matrix)
 
     def refactorized(self, matrix: Sparse) -> "_Pardiso":
-        upper = _upper_triangle(matrix)
+        upper = matrix.sorted_indices() if self._solver.mtype == 11 else _upper_triangle(matrix)
         pattern = [part.astype(np.int32) + 1 for part in (upper.indptr, upper.indices)]
         ordered = self._upper and all(map(np.array_equal, pattern, self._upper[1:]))
         self._upper = (upper.data.astype(float, copy=False), *pattern)
@@ -205,6 +266,13 @@ class _Pardiso:
 
     def __call__(self, right: Array) -> Array:
         return self._run(_SOLVE, np.asfortranarray(right, dtype=float))
+
+    def transposed(self, right: Array) -> Array:
+        self._solver.set_iparm(12, 2)
+        try:
+            return self(right)
+        finally:
+            self._solver.set_iparm(12, 0)
 
     def _run(self, phase: int, right: Array) -> Array:
         solver, found, error = self._solver, np.zeros_like(right), np.zeros(1, np.int32)

@@ -1,15 +1,16 @@
 """Time steps for any law and any properties: Newton's method in each stage, and halving where the steps are long."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from femihcp.conduction.fronts import latent_diagonal, moved_in_enthalpy
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Work
 from femihcp.conduction.sdirk import GAMMA, sdirk_step
-from femihcp.conduction.solvers import Solve, factorize
+from femihcp.conduction.solvers import Shifted, factorize
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError, refuse
 from femihcp.problem.limits import MOST_SAMPLES
@@ -21,6 +22,9 @@ from femihcp.problem.quantities import Formula, Modulated, Series, variables_of
 _CURVATURE, _HALVINGS = 1.5e-3, 5
 _HALVINGS_TO_CONVERGE = 14
 _TOLERANCE = 3e-7
+#: A sharp front passes one node in an iteration. It may take so many in a stage, and the matrix is renewed after every
+#: so many. Its enthalpy is known no better than the last figure, in kelvin.
+_FRONT_ITERATIONS, _RENEWED_EVERY, _FRONT_ROUNDING = 48, 16, 1e-6
 #: A measured time factor may have thousands of samples. Steps end on one only if they would miss it by this share.
 _FACTOR_MISSED = 0.05
 
@@ -46,11 +50,12 @@ class Stepper:
 
     def __init__(self, loads: Loads, start: float, resolution: Resolution, work: Work, rise: float = 0.0) -> None:
         self.loads, self.space, self.start, self.resolution, self.work = loads, loads.space, start, resolution, work
-        self.lowest, self.highest = self.space.initial.copy(), self.space.initial.copy()
+        self.lowest, self.highest = loads.initial.copy(), loads.initial.copy()
         self._rise, self._linear = max(rise, 1e-6), loads.constant_matrices
-        self._rise_is_known = rise > 0 or not any("t" in variables_of(term) for term in loads.quantities())
+        self._rise_is_known = rise > 0 or not loads.vary_in_time
         self._free = np.setdiff1d(np.arange(self.space.size), loads.fixed) if loads.imposed else slice(None)
-        self._factors: dict[float, Solve] = {}
+        #: By step: the solution for a residual, at some temperatures.
+        self._factors: dict[float, Callable[[Array, Array], Array]] = {}
 
     def march(self, times: Array, resume: State | None = None) -> Iterator[State]:
         """The state at each of the times, from the start or from a state reached before."""
@@ -76,11 +81,11 @@ class Stepper:
             if (taken := rough._step(state, float(time))) is None:
                 return
             state = taken[0]
-            self._rise = max(self._rise, 0.3 * float(np.abs(state.temperature - self.space.initial).max()))
+            self._rise = max(self._rise, 0.3 * float(np.abs(state.temperature - self.loads.initial).max()))
 
     def _at_rest(self) -> State:
-        initial, zero = self.space.initial, np.zeros(self.space.size)
-        return State(self.start, initial, self.space.energy(initial), zero, zero, zero)
+        initial, zero = self.loads.initial, np.zeros(self.space.size)
+        return State(self.start, initial, self.space.energy(initial), zero, zero, self.loads.reaction)
 
     def _grid(self, times: Array) -> Array:
         """Steps end on every time asked for and on every sample of a measured load."""
@@ -118,7 +123,7 @@ class Stepper:
             )
         if taken is not None:
             following, curvature = taken
-            rise = float(np.abs(following.temperature - self.space.initial).max())
+            rise = float(np.abs(following.temperature - self.loads.initial).max())
             # An early error matters only as a share of the rise when it is next read.
             expected = max(self._rise, rise * math.sqrt((wanted - self.start) / (end - self.start)))
             smooth = curvature <= _CURVATURE * expected / self.resolution.refinement**2
@@ -163,10 +168,12 @@ class Stepper:
         known = next((kept for kept in self._factors if abs(kept / step - 1) < 0.1), None)
         fresh, previous = known is None, math.inf
         known = self._refresh(temperature, time, step, None) if known is None else known
+        if space.fronts:
+            return self._stage_with_fronts(temperature, stored, time, step, known)
         for _ in range(25):
             with np.errstate(over="ignore", invalid="ignore"):
                 flows = space.conduction(temperature) - self.loads.total(temperature, time)
-                change = self._factors[known]((space.energy(temperature) - stored + step * flows)[free])
+                change = self._factors[known]((space.energy(temperature) - stored + step * flows)[free], temperature)
             size = float(np.abs(change).max())
             if not size < 1e7 or (fresh and size > 2 * previous):
                 return None
@@ -176,9 +183,33 @@ class Stepper:
             temperature[free] -= change
             exact = self._linear and abs(known / step - 1) < 1e-7
             left = size * min(1.0, 2 * size / previous) if previous < math.inf else size
-            if exact or left <= _TOLERANCE * max(self._rise, float(np.abs(temperature - space.initial).max())) + 1e-11:
+            if exact or left <= self._tolerance(temperature) + 1e-11:
                 return temperature
             previous = size
+        return None
+
+    def _tolerance(self, temperature: Array) -> float:
+        return _TOLERANCE * max(self._rise, float(np.abs(temperature - self.loads.initial).max()))
+
+    def _stage_with_fronts(
+        self, temperature: Array, stored: Array, time: float, step: float, known: float
+    ) -> Array | None:
+        """The same by Newton's method in the enthalpy. Its steps need not shrink while a front is on its way."""
+        space, free = self.space, self._free
+        change = np.zeros(space.size)
+        for iteration in range(1, _FRONT_ITERATIONS):
+            with np.errstate(over="ignore", invalid="ignore"):
+                flows = self.loads.total(temperature, time) - space.conduction(temperature)
+                residual = stored + step * flows - space.energy(temperature)
+                change[free] = self._factors[known](residual[free], temperature)
+                moved, size = moved_in_enthalpy(space.fronts, temperature, change)
+            if not size < 1e7:
+                return None
+            temperature[free] = moved[free]
+            if size <= self._tolerance(temperature) + _FRONT_ROUNDING:
+                return temperature
+            if not iteration % _RENEWED_EVERY:
+                known = self._refresh(temperature, time, step, known)
         return None
 
     def _refresh(self, temperature: Array, time: float, step: float, stale: float | None) -> float:
@@ -186,14 +217,22 @@ class Stepper:
         kept = int(np.clip(600_000 // space.size, 2, 8))
         if stale is not None or len(self._factors) >= kept:
             del self._factors[next(iter(self._factors)) if stale is None else stale]
-        mass, stiffness = space.matrices(temperature)
+        mass, stiffness = space.sensible_matrices(temperature)
         matrix = mass + step * (stiffness + self.loads.matrix(temperature, time))
-        solve = factorize(matrix[free][:, free] if self.loads.imposed else matrix, self.work)
+        matrix = matrix[free][:, free] if self.loads.imposed else matrix
+        shifted = Shifted(matrix, self.work) if space.fronts else None
+        plain = None if shifted else factorize(matrix, self.work)
+
+        def solve(residual: Array, at: Array) -> Array:
+            own = shifted.plus(latent_diagonal(space.fronts, at)[free]) if shifted else plain
+            assert own is not None
+            return own(residual)
+
         laws = [law for region in space.varying for _, law in region.conductors]
         if len(space.mesh.regions) == len(laws) == 1 and space.size == len(space.mesh.points):
             # For one conductivity the true derivative is this similar to the symmetric one.
             root = np.sqrt(laws[0](temperature))[free]
-            self._factors[step] = lambda residual: solve(root * residual) / root
+            self._factors[step] = lambda residual, at: solve(root * residual, at) / root
         else:
             self._factors[step] = solve
         return step

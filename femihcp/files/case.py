@@ -53,6 +53,7 @@ class Heading:
     start: StartTime | None = None
     end: Time | None = None
     seed: int = 0
+    steady: bool = False
 
 
 def _mesh_file(raw: Any, context: Context) -> Path:
@@ -175,7 +176,7 @@ def _problem_of(document: Mapping[str, Any], path: Path, warnings: list[str]) ->
         rule = "is missing" if "format" not in document else f"this version of femihcp reads format {FORMAT}"
         remedy = f"Begin the file with format = {FORMAT}; a later format needs a later femihcp."
         raise refuse(rule, remedy, key="format", value=stated)
-    reading = _Reading(document, Context(path.parent, warnings=warnings))
+    reading = _Reading(document, Context(path.parent, warnings=warnings, steady=document.get("steady") is True))
     keys = [*Heading.__dataclass_fields__, *_SECTIONS]
     reading.faults += (Fault("is not a key here", suggest(key, keys), key) for key in document if key not in keys)
     heading = reading.read(Heading, {key: document[key] for key in Heading.__dataclass_fields__ if key in document}, "")
@@ -188,7 +189,9 @@ def _problem_of(document: Mapping[str, Any], path: Path, warnings: list[str]) ->
     if document.get("method"):
         settings["method"] = reading.chosen("method", "name", METHODS)
     if reading.faults or heading is None or body is None:
-        raise InputError(*reading.faults, *part_faults(body, materials, boundaries, measurements))
+        raise InputError(
+            *reading.faults, *part_faults(body, materials, boundaries, measurements, reading.context.steady)
+        )
     context = reading.context
     if path.is_file():
         context.record(path)

@@ -22,6 +22,8 @@ class Context:
     warnings: list[str] = field(default_factory=list)
     #: Once it has been read: a field's coordinates are this body's.
     body: Body | None = None
+    #: The readings of a steady test need no times.
+    steady: bool = False
     _tables: dict[tuple[Path, Options], DataTable] = field(default_factory=dict)
 
     def convert(self, unit: object, kind: Kind, key: str = "") -> Conversion:

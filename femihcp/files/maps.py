@@ -131,6 +131,8 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
         entry, shared["radiometry"] = _with_radiometry(entry, None, context)
         shared |= virtual_corrections(entry, context)
         if entry.time is None and entry.times is None:
+            if context.steady:
+                return Map(**shared)
             raise refuse("is missing", 'Give time = "6 s", or times = { step, end } for a movie.', key="time")
         return Map(time=even_times(entry.times, start) if entry.times else entry.time, **shared)
     refuse_unused(entry, ("times",), "a virtual map")
@@ -149,7 +151,8 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
             found, points = _by_time_and_point(found, clock.ravel(), points)
         shared |= {"points": np.array(points).T, "coordinates": tuple(name.casefold() for name in entry.coordinates)}
     entry = replace(entry, time=None) if isinstance(entry.time, _TimeColumn) else entry
-    stored, time = _arranged(found, entry, 1 if entry.coordinates or (line and not entry.camera) else 2)
+    rank = 1 if entry.coordinates or (line and not entry.camera) else 2
+    stored, time = _arranged(found, _with_any_clock(entry, found, rank) if context.steady else entry, rank)
     if found.open_cells:
         context.warnings.append(
             f"{entry.file}: {found.open_cells} readings mark an open channel, and are treated as missing."
@@ -159,6 +162,15 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
     context.warnings += range_notes(readings, found.flir, found.files[0].name)
     shared |= corrections(entry, lambda signal: to_kelvin(signal, found.unit, entry, context))
     return Map(time=time, readings=readings if np.ndim(time) else readings[0], **shared)
+
+
+def _with_any_clock(entry: MapEntry, found: Frames, rank: int) -> MapEntry:
+    """The pictures of a steady test need no times."""
+    if entry.time is not None or entry.frame_rate:
+        return entry
+    if np.count_nonzero(np.array(found.values.shape) > 1) <= rank:
+        return replace(entry, time=0.0)
+    return entry if found.times is not None else replace(entry, frame_rate=1.0)
 
 
 def _with_radiometry(entry: MapEntry, found: Frames | None, context: Context) -> tuple[MapEntry, Radiometry | None]:

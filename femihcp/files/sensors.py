@@ -67,15 +67,17 @@ def even_times(times: Times, start: float | None) -> Array:
 
 
 def sensor_of(entry: SensorEntry, start: float | None, context: Context) -> Sensor:
-    if (entry.file is None) == (entry.times is None):
+    is_one_reading = context.steady and entry.file is None and entry.times is None
+    if (entry.file is None) == (entry.times is None) and not is_one_reading:
         remedy = 'Give file, time, column and unit; or for a virtual sensor, times = { step = "0.01 s", end = "3 s" }.'
         raise refuse("needs either a file or times", remedy)
     keys = ("name", "depth", "position", "point", "noise", "fit", "tare", "screen", "time_constant", "time_offset")
     shared = {key: getattr(entry, key) for key in keys}
-    if entry.times is None:
+    if entry.file is not None:
         return Sensor(**_record(entry, context), **shared)
     refuse_unused(entry, ("column", "time", "calibration", "thermocouple", "thin_film"), "a file")
-    return Sensor(times=even_times(entry.times, start), **virtual_corrections(entry, context), **shared)
+    times = even_times(entry.times, start) if entry.times else np.zeros(1)
+    return Sensor(times=times, **virtual_corrections(entry, context), **shared)
 
 
 def refuse_unused(entry: object, keys: tuple[str, ...], needs: str) -> None:
@@ -88,7 +90,10 @@ def refuse_unused(entry: object, keys: tuple[str, ...], needs: str) -> None:
 def _record(entry: SensorEntry, context: Context) -> dict[str, Any]:
     table = context.table(entry.file, options_of(entry))
     column = pick(table, entry.column, "column")
-    times = clock(table, column, entry.time, entry.time_unit, context)
+    if context.steady and entry.time is None and table.time is None and column.times is None:
+        times = np.arange(len(column.values), dtype=float)
+    else:
+        times = clock(table, column, entry.time, entry.time_unit, context)
     times, signal = with_times(times, scaled(column.values, entry), column.name, context)
     convert = partial(_converted, entry, column.unit, context)
     kelvin, outside = finished(convert(signal), signal, entry)

@@ -17,6 +17,8 @@ from femihcp.problem.quantities import number, variables_of
 #: An infinite layer is cut off at this many heating depths, where erfc is below 1e-8.
 _DEPTHS_KEPT = 8
 _LEAST_PER_LAYER = {1: 6, 2: 2, 3: 1}
+#: A layer has so many times more elements to carry a given profile, or a front of latent heat at any depth.
+_FOR_PROFILES, _FOR_FRONTS = 6, 8
 
 
 def layered_mesh(body: bodies.Layered, sizing: Sizing, reach: float = 0.0) -> Mesh:
@@ -128,7 +130,8 @@ def depth_nodes(body: bodies.Layered, sizing: Sizing, lateral: float = math.inf,
         return min(in_time, 0.7 * lateral * flattening[layer] / sizing.layering + growth * distance)
 
     varied = varies_in_depth(body) or any(variables_of(layer.source) - {"t"} for layer in body.layers)
-    least = _LEAST_PER_LAYER[dimension] * (6 if varied else 1) * sizing.resolution.refinement * sizing.layering
+    least = _LEAST_PER_LAYER[dimension] * sizing.resolution.refinement * sizing.layering
+    least *= _FOR_FRONTS if sizing.fronts else _FOR_PROFILES if varied else 1
     # A wall has no elements along its surface, so there `size` limits those through it.
     largest = (sizing.resolution.size or math.inf) / sizing.resolution.refinement if dimension == 1 else math.inf
     return [

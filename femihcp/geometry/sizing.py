@@ -13,6 +13,8 @@ from femihcp.problem.problem import Resolution
 _GROWTH = {1: 0.2, 2: 0.3, 3: 0.6}
 #: By the body's dimension: the first element's thickness as a share of the heating depth.
 _FIRST_LAYER = {1: 0.25, 2: 0.35, 3: 0.35}
+#: By the body's dimension: how much thinner the layers are where a front of latent heat may pass through them.
+_FOR_FRONTS = {1: 4.0, 2: 2.5, 3: 1.5}
 #: By the body's dimension: (uniform boundary, least, most) numbers of vertices on a surface.
 _VERTICES = {2: (30, 100, 600), 3: (150, 1000, 3200)}
 
@@ -36,6 +38,12 @@ class Sizing:
     resolution: Resolution = field(default_factory=Resolution)
     tensors: tuple[tuple[str, tuple[tuple[float, ...], ...]], ...] = ()
     layering: float = 1.0
+    fronts: bool = False
+
+    def thinning(self, dimension: int) -> float:
+        """Of the layers, by the `layering` and for any `fronts` of latent heat."""
+        return self.layering * (_FOR_FRONTS[dimension] if self.fronts else 1.0)
+
     foci: tuple[tuple[float, ...], ...] = ()
 
     def with_layering(self, layering: float) -> "Sizing":
@@ -60,10 +68,11 @@ class Sizing:
         return _GROWTH[dimension] / self.resolution.refinement
 
     def layer_growth(self, dimension: int) -> float:
-        return self.growth(dimension) / self.layering
+        return self.growth(dimension) / self.thinning(dimension)
 
     def first_layer(self, dimension: int, diffusivity: float) -> float:
         automatic = _FIRST_LAYER[dimension] * math.sqrt(diffusivity * self.shortest)
+        automatic /= _FOR_FRONTS[dimension] if self.fronts else 1.0
         return (self.resolution.first_layer or automatic) / (self.resolution.refinement * self.layering)
 
     def surface_size(self, dimension: int, measure: float, detailed: bool) -> float:

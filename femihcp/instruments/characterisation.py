@@ -161,7 +161,7 @@ def least_noise(item: Observation) -> float:
 def _with_offsets(item: Observation, level_is_known: bool, level_matters: bool) -> Observation:
     """Before the start every point is at its initial temperature, so what it reads beyond that is its offset."""
     if item.source.tare:
-        return _tared(item)
+        return tared(item)
     if not (item.fit and level_is_known):
         return item
     if not item.quiet:
@@ -177,7 +177,7 @@ def _with_offsets(item: Observation, level_is_known: bool, level_matters: bool) 
     common = float(np.median(offsets))
     error = math.hypot(scatter_of_mean, float(offsets.std()) / math.sqrt(offsets.size))
     if (noise.absolute or item.source.noise) and abs(common) > max(_SIGNIFICANT * error, least):
-        return _tared(item.with_noise(noise, offset_note(common, item.largest_rise, level_matters)))
+        return tared(item.with_noise(noise, offset_note(common, item.largest_rise, level_matters)))
     pattern = offset_sd(offsets, scatter_of_mean) if offsets.size > 1 else 0.0
     return item.with_noise(replace(noise, offset=pattern)) if pattern > _NEGLIGIBLE * item.largest_rise else item
 
@@ -199,7 +199,7 @@ def offset_sd(offsets: Array, scatter_of_each: float) -> float:
     return math.sqrt(excess) if excess > by_chance * scatter_of_each**2 else 0.0
 
 
-def _tared(item: Observation) -> Observation:
+def tared(item: Observation) -> Observation:
     """Taking the baseline off only centres the offset. It stays an unknown, whose error enters the band."""
     item = item.less(item.baseline_offsets())
     wide = WIDE_OFFSET * max(item.noise.absolute, item.noise.white, _NEGLIGIBLE * item.largest_rise)

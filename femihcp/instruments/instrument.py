@@ -35,11 +35,17 @@ class Instrument:
 
     The observation's clock and kelvin are those of `assumed`, which differs only in the values of unknowns.
     `times` are those at which `readings` needs the body's temperature. The heating truly begins at `start`, by default
-    the observation's.
+    the observation's. If the baseline `is_computed`, the `times` open at the start, and the body's temperature then
+    takes the place of the observation's initial one.
     """
 
     def __init__(
-        self, observation: Observation, assumed: Sensor | Map, actual: Sensor | Map, start: float | None = None
+        self,
+        observation: Observation,
+        assumed: Sensor | Map,
+        actual: Sensor | Map,
+        start: float | None = None,
+        is_computed: bool = False,
     ) -> None:
         start = observation.start if start is None else start
         self.observation = observation
@@ -52,6 +58,9 @@ class Instrument:
             self.times = np.array([start, observation.times[-1]])
         else:
             self.times = _refined(start, heated) if time_constant_of(actual) else heated
+        self._is_computed = is_computed and bool(self._first)
+        if self._is_computed:
+            self.times = merge_times(self.times, np.array([start]))
 
     def readings(self, temperatures: Array) -> Array:
         """Since the observation's start, from the body's temperatures (`times`, points)."""
@@ -62,9 +71,9 @@ class Instrument:
     def record(self, temperatures: Array) -> Array:
         """With the baseline too. Where the clock is an unknown, heat may have reached its last rows."""
         item = self.observation
-        if self._first == item.first and not blur_of(self.actual):
+        if self._first == item.first and not (blur_of(self.actual) or self._is_computed):
             return self._converted(with_baseline(item, self._sensed(temperatures)))
-        rest = Blur(item.layout, blur_of(self.actual)).apply(item.initial)
+        rest = Blur(item.layout, blur_of(self.actual)).apply(temperatures[0] if self._is_computed else item.initial)
         return self._converted(np.vstack([np.tile(rest, (self._first, 1)), self._sensed(temperatures)]))
 
     def _sensed(self, temperatures: Array) -> Array:

@@ -5,6 +5,7 @@ A sensor's reading z follows the body's temperature y by  τ dz/dt = y − z,  f
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -52,7 +53,14 @@ def lagged(system: StateSpace, times: Array, time_constants: Sequence[float] | A
         return system
     steps = np.ones(len(system.transitions))
     steps[system.kinds] = np.diff(times)
-    return (_lagged_modes if system.transitions.shape[2] == 1 else _lagged_states)(system, steps, constants)
+    found = (_lagged_modes if system.transitions.shape[2] == 1 else _lagged_states)(system, steps, constants)
+    if system.start is None:
+        return found
+    # In a steady state a sensor reads the body's temperature, whatever its lag.
+    slow, size = np.flatnonzero(constants), len(system.start)
+    return replace(
+        found, start=np.vstack([system.start, (system.outputs - found.outputs[:, :size])[slow] @ system.start])
+    )
 
 
 def _lagged_states(system: StateSpace, steps: Array, constants: Array) -> StateSpace:

@@ -16,9 +16,12 @@ from femihcp.problem.methods import METHODS, Method
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem, start_of
 from femihcp.problem.quantities import Unknown, variables_of
+from femihcp.problem.steady import starts_steady
 
 #: Where the general methods are; every other is a published one.
 _FOLDERS = {"least_squares": "constants", "tikhonov": "histories", "accelerated": "maps", "conduction": "movies"}
+#: The other methods count every rise from a body at rest.
+_FROM_STEADY = (*_FOLDERS, "closed_form")
 
 
 def _without_start(problem: Problem) -> Problem:
@@ -55,7 +58,8 @@ def applicable(problem: Problem) -> list[str]:
     if not problem.maps and not any(sensor.fit for sensor in problem.sensors):
         raise refuse("there are no readings to fit", "Add [[sensors]] or [[maps]].", key="sensors")
     rules = {"constant": _for_constants, "history": _for_histories, "map": _for_maps, "movie": _for_movies}
-    return rules[extent](problem, [boundary_and_key(path) for path in unknowns(problem)])
+    names = rules[extent](problem, [boundary_and_key(path) for path in unknowns(problem)])
+    return [name for name in names if name in _FROM_STEADY] if starts_steady(problem) else names
 
 
 def _for_constants(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
@@ -102,7 +106,7 @@ def _for_maps(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
         raise refuse(
             "a map is found from a map of temperatures", 'Add [[maps]], or use estimate = "constant".', key="maps"
         )
-    if not all(map(is_snapshot, problem.maps)):
+    if not (problem.steady or all(map(is_snapshot, problem.maps))):
         return _for_movies(problem, inputs)
     _one_for_each_boundary(inputs, "a snapshot")
     facing = {name for name, _ in inputs} == {item.boundary for item in problem.maps}
@@ -134,6 +138,8 @@ def _for_movies(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
 def _obstacles(problem: Problem) -> Mapping[str, str | None]:
     """By a method's name, why it does not apply to a problem of its own kind."""
     extent = extent_of(problem)
+    if starts_steady(problem):
+        return dict.fromkeys(METHODS.keys() - _FROM_STEADY, "it needs a body that starts from a known temperature")
     if extent == "history":
         return history_obstacles(problem)
     simple = "its updates assume steady heating, and there is a time_factor" if _is_timed(problem) else None

@@ -38,6 +38,8 @@ def drift_name(path: str) -> tuple[str, str]:
 
 def judge_drift(experiment: Experiment, solution: Solution) -> None:
     """Add the shifts to the summary and the warnings. A `time_factor` says that the stream's course is known."""
+    if experiment.from_steady:
+        return  # The steady state, and not the fall of the flux alone, then tells the two apart.
     for pair in convective_pairs(solution.sd):
         if not all(drift_name(path) in solution.extras for path in pair):
             continue

@@ -13,6 +13,7 @@ from femihcp.conduction.model import ForwardModel, Places, Work
 from femihcp.conduction.stepping import merge_times
 from femihcp.geometry.mesh import Mesh
 from femihcp.geometry.sizing import Sizing
+from femihcp.instruments.averaging import averaged
 from femihcp.instruments.baseline import Baseline, baseline_of
 from femihcp.instruments.characterisation import characterised, with_known_noise
 from femihcp.instruments.conversion_noise import with_surface_temperatures
@@ -24,6 +25,7 @@ from femihcp.instruments.placement import placement_faults
 from femihcp.instruments.wind_off import less_wind_off, with_before_as_frames
 from femihcp.inverse.field_checks import coverage_faults
 from femihcp.inverse.initial.measured import INITIAL, StartSetting, is_picture, measured_start
+from femihcp.inverse.initial.steady import as_first_read, balancing_values, distance_from_sinks
 from femihcp.inverse.initial.uniformity import uniformity_doubts
 from femihcp.inverse.planning import plan, reference_temperature, stand_ins
 from femihcp.inverse.solution import Reuse
@@ -38,6 +40,7 @@ from femihcp.problem.paths import substitute, unknowns, walk
 from femihcp.problem.problem import Problem, end_of, measurements_of, start_of, with_fixed_start
 from femihcp.problem.quantities import Quantity, Uncertain, evaluate, number
 from femihcp.problem.shape_rules import dimension_faults
+from femihcp.problem.steady import start_is_sought, starts_steady, with_level
 from femihcp.problem.validation import boundary_name_faults
 
 Values = Mapping[str, Quantity]
@@ -64,6 +67,9 @@ class Experiment:
     """A repeat of an estimate is given that estimate's mesh `sizing` and its maps' `layouts`, and what else it may
     `reuse`. `nominal` is the problem with a stand-in value for each unknown. An initial temperature that is to be
     measured is known in `problem`, which may then differ from the one that was given.
+
+    A body that is `from_steady` has only a uniform level in `nominal`: its models find the state at the start.
+    `prepare` is done to each new finite-element model.
     """
 
     def __init__(
@@ -74,12 +80,15 @@ class Experiment:
         reuse: Reuse | None = None,
     ) -> None:
         is_measured = problem.body.initial_temperature == "measured"
-        problem = with_before_as_frames(problem)
+        problem = with_before_as_frames(averaged(problem))
         self.problem = problem = substitute(problem, {INITIAL: reference_temperature(problem)} if is_measured else {})
         self.work = Work()
         self.reuse = reuse or Reuse()
         self.unknowns = unknowns(problem)
         self.stand_ins = stand_ins(problem)
+        self.from_steady, self.start_is_sought = starts_steady(problem), start_is_sought(problem)
+        self._level = reference_temperature(problem) if self.from_steady else None
+        self.prepare: Callable[[ElementModel], None] | None = None
         self.start = start_of(problem)
         self.end = end_of(problem)
         self.nominal = self.known({})
@@ -96,6 +105,10 @@ class Experiment:
         self._start_notes: dict[str, list[str]] | None = None
         if is_measured:
             self._measure_start()
+        elif self.from_steady:
+            self._check_names()
+            self.stand_ins |= balancing_values(problem, self.nominal, lambda: self._new_model(self.nominal).space)
+            self.nominal = self.known({})
 
     def _measure_start(self) -> None:
         self._check_names()
@@ -140,6 +153,7 @@ class Experiment:
 
     def known(self, values: Values) -> Problem:
         known = substitute(with_fixed_start(self.problem), {**self.stand_ins, **values})
+        known = known if self._level is None else with_level(known, self._level)
         return replace(known, body=with_layer_contacts(known.body))
 
     @property
@@ -185,6 +199,8 @@ class Experiment:
             item = replace(item, source=source, initial=_initial_at(self.nominal, layout))
         else:
             item = self._screened(path, source, layout)
+        if self.from_steady:
+            item = replace(item, initial=self._in_steady_state(item))
         is_repeat = path in self.reuse.noise
         has_before = isinstance(source, Map) and source.before is not None
         is_checked = (
@@ -203,6 +219,16 @@ class Experiment:
         item = item.with_noise(item.noise, *notes, *lag_doubts(source, self.end - self.start))
         return characterised(item, self.level_is_known(path), self._level_matters())
 
+    def _in_steady_state(self, item: Observation) -> Array:
+        if self.problem.steady or self.start_is_sought:
+            return as_first_read(item, self.problem)
+        return self._steady_model.probe(self.places(item, self.nominal)).matrix @ self._steady_model.space.initial
+
+    @cached_property
+    def _steady_model(self) -> ElementModel:
+        (model := self._new_model(self.nominal)).start_steady(self.nominal.boundaries)
+        return model
+
     def _level_matters(self) -> bool:
         """Whether the answer depends on the temperatures themselves, and not only on their rise."""
         laws = self.nominal.boundaries.values()
@@ -211,6 +237,8 @@ class Experiment:
 
     def level_is_known(self, path: str) -> bool:
         """Whether it is known what a sensor or map should read in its baseline."""
+        if self.start_is_sought:
+            return False
         inputs = {"body.initial_temperature", f"{path}.offset", f"{path}.scale", f"{path}.time_offset"}
         return not any(name in inputs or name.startswith(f"{path}.radiometry.") for name in self.unknowns)
 
@@ -232,7 +260,8 @@ class Experiment:
 
     @cached_property
     def largest_rise(self) -> float:
-        return max((observation.largest_rise for observation in self.fitted), default=0.0)
+        least = distance_from_sinks(self.problem, self.fitted) if self.from_steady else 0.0
+        return max([least, *(observation.largest_rise for observation in self.fitted)])
 
     def floor(self, model: ForwardModel) -> float:
         """The model's own error in kelvin, which is added to every reading's noise."""
@@ -294,8 +323,17 @@ class Experiment:
         films = [(number(law.surface_resistance), law.coating) for law in known.boundaries.values()]
         key = (known.body, known.materials, films, mesh_of(known, self.sizing), start_of(known))
         if self._model is None or self._model[0] != key:
-            self._model = key, element_model(known, self.sizing, self.work, self.largest_rise)
+            model = self._new_model(known, self.largest_rise)
+            model.from_steady = self.from_steady
+            if self.from_steady and not self.problem.steady:
+                model.start_steady(known.boundaries)
+            if self.prepare:
+                self.prepare(model)
+            self._model = key, model
         return self._model[1]
+
+    def _new_model(self, known: Problem, rise: float = 0.0) -> ElementModel:
+        return element_model(known, self.sizing, self.work, rise)
 
     def places(self, observation: Observation, known: Problem) -> Places:
         source = measurements_of(known)[observation.path]
@@ -327,7 +365,8 @@ class Experiment:
         if "body.initial_temperature" in self.unknowns:
             observation = replace(observation, initial=_initial_at(known, observation.layout))
         start = start_of(known) if "start" in self.unknowns else None
-        return Instrument(observation, measurements_of(self.nominal)[path], measurements_of(known)[path], start)
+        sources = measurements_of(self.nominal)[path], measurements_of(known)[path]
+        return Instrument(observation, *sources, start, self.start_is_sought)
 
     def instrument_scale(self, path: str) -> float | None:
         """The size of a change that matters in an instrument's constant, which may itself be zero; else None."""

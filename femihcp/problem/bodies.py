@@ -59,7 +59,7 @@ class Group:
 class _Shape:
     shape: ClassVar[str]
     contacts: tuple[Contact, ...] = ()
-    initial_temperature: InitialTemperature
+    initial_temperature: InitialTemperature | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

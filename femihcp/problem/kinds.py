@@ -154,6 +154,8 @@ Conductivity = Annotated[Quantity, _positive("W/m/K", 10.0, _TEMPERATURE)]
 Density = Annotated[Quantity, _positive("kg/m3", 3e3, _TEMPERATURE)]
 SpecificHeat = Annotated[Quantity, _positive("J/kg/K", 7e2, _TEMPERATURE)]
 HeatCapacity = Annotated[Quantity, _positive("J/m3/K", 2e6, _TEMPERATURE)]
+HeatOfChange = Annotated[Quantity, Kind("J/kg", 0.0, typical=1e5)]
+ChangeTemperature = Annotated[Quantity, Kind("K", 0.0, absolute_temperature=True)]
 
 Resistance = Annotated[Quantity, Kind("m2 K/W", 0.0, typical=1e-4)]
 ContactSource = Annotated[Quantity, Kind("W/m2", varies=SPACE | {"t"})]
@@ -165,7 +167,9 @@ TransferCoefficient = Annotated[Quantity, Kind("W/m2/K", 0.0, varies=VARIABLES, 
 Emissivity = Annotated[Quantity, Kind("", 0.0, 1.0, varies=VARIABLES, typical=0.5)]
 FluidTemperature = Annotated[Quantity, Kind("K", 0.0, varies=VARIABLES, extents=_FIELD, absolute_temperature=True)]
 OuterTemperature = Annotated[Quantity, Kind("K", 0.0, varies=SPACE | {"t"}, absolute_temperature=True)]
-InitialTemperature = Annotated[Quantity, Kind("K", 0.0, varies=SPACE, absolute_temperature=True, words=("measured",))]
+InitialTemperature = Annotated[
+    Quantity, Kind("K", 0.0, varies=SPACE, absolute_temperature=True, words=("measured", "steady"))
+]
 StartTime = Annotated[Quantity, Kind("s")]
 
 TimeConstant = Annotated[Quantity, Kind("s", 0.0, typical=0.1)]

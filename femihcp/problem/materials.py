@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, refuse
-from femihcp.problem.kinds import Conductivity, Density, HeatCapacity, SpecificHeat
+from femihcp.problem.kinds import ChangeTemperature, Conductivity, Density, HeatCapacity, HeatOfChange, SpecificHeat
 from femihcp.problem.paths import walk
 from femihcp.problem.quantities import Quantity, evaluate, variables_of
 
@@ -20,11 +20,24 @@ _SKEW = 0.02
 
 
 @dataclass(frozen=True)
+class LatentHeat:
+    """The `value`, in J/kg, is taken up on heating and released on cooling, evenly `between` two temperatures."""
+
+    value: HeatOfChange
+    between: tuple[ChangeTemperature, ...]
+
+    def __post_init__(self) -> None:
+        given: object = self.between
+        object.__setattr__(self, "between", tuple(given) if isinstance(given, list | tuple | np.ndarray) else (given,))
+
+
+@dataclass(frozen=True)
 class Material:
     """Conductivity, and either density with specific heat or the volumetric heat capacity.
 
     Three conductivities lie along the body's axes (x, y, and z or depth), or along the three directions `axes`.
     Of two, the second lies along the last axis, and the first along every direction across it, as in a laminate.
+    A steady test needs only the conductivity.
     """
 
     conductivity: Conductivity | tuple[Conductivity, ...]
@@ -32,6 +45,7 @@ class Material:
     specific_heat: SpecificHeat | None = None
     volumetric_heat_capacity: HeatCapacity | None = None
     axes: tuple[tuple[float, ...], ...] | None = None
+    latent_heat: LatentHeat | None = None
 
     def __post_init__(self) -> None:
         given: object = self.conductivity
@@ -110,7 +124,7 @@ def seen_from(material: Material, normal: ArrayLike, tangent: ArrayLike | None =
 
 
 def capacity_at(material: Material, temperature: Any) -> Any:
-    """ρc in J/m3/K."""
+    """ρc in J/m3/K, without the latent heat."""
     variables = {"T": temperature}
     if material.volumetric_heat_capacity is not None:
         return evaluate(material.volumetric_heat_capacity, variables)
@@ -122,12 +136,25 @@ def diffusivity_at(material: Material, temperature: float, direction: ArrayLike 
 
 
 def is_constant(material: Material) -> bool:
-    return not any(variables_of(quantity) for _, _, quantity in walk(material))
+    return material.latent_heat is None and not any(variables_of(quantity) for _, _, quantity in walk(material))
 
 
-def material_faults(material: Material) -> Iterator[Fault]:
+def _latent_faults(material: Material) -> Iterator[Fault]:
+    latent: object = material.latent_heat
+    if not isinstance(latent, LatentHeat):
+        yield Fault("must be a LatentHeat", "Give LatentHeat(value, between=(T1, T2)).", "latent_heat")
+    elif len(latent.between) != 2 or any(end is None for end in latent.between):
+        remedy = 'Write it like ["640 degC", "646 degC"]. For a pure substance give the same one twice.'
+        yield Fault("needs two temperatures", remedy, "latent_heat.between")
+    elif material.density is None:
+        yield Fault("is per kilogram, so it needs the density", "Give density and specific_heat.", "latent_heat")
+
+
+def material_faults(material: Material, is_steady: bool = False) -> Iterator[Fault]:
+    if material.latent_heat is not None:
+        yield from _latent_faults(material)
     separate = [material.density is not None, material.specific_heat is not None]
-    if any(separate) if material.volumetric_heat_capacity is not None else not all(separate):
+    if any(separate) if material.volumetric_heat_capacity is not None else not (all(separate) or is_steady):
         yield Fault(
             "needs either density with specific_heat, or volumetric_heat_capacity", "Give exactly one of the two forms."
         )

@@ -1,7 +1,7 @@
 """Sensors and maps: where and when temperatures were read."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,6 +44,7 @@ class Sensor:
     """One point read at many times, placed by `depth`, `position` or `point`.
 
     `readings` are kelvin, NaN where missing; without them the sensor is virtual. Without `noise`, it is estimated.
+    One reading of a steady test needs no `times`.
     `screen` drops lone spikes, and readings that stick at one value.
 
     The temperature read is `scale` × readings + `offset`, at `times` + `time_offset`. It follows the body's with a
@@ -52,7 +53,7 @@ class Sensor:
     """
 
     name: str
-    times: Array
+    times: Array = field(default_factory=lambda: np.zeros(1))
     readings: Array | None = None
     depth: Depth | None = None
     position: tuple[Coordinate, ...] | None = None
@@ -69,11 +70,13 @@ class Sensor:
 
     def __post_init__(self) -> None:
         freeze_arrays(self, "times", "readings")
+        if self.readings is not None and not self.readings.ndim:
+            object.__setattr__(self, "readings", self.readings[None])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Map:
-    """Many points of one boundary, read at one `time` or at an array of times.
+    """Many points of one boundary, read at one `time` or at an array of times. A steady test needs none.
 
     The points are `points` (n, k) with the names of their k `coordinates`; or the pixels of a block's face, or
     of a `camera`; or, for a virtual map, spread over the boundary at `spacing`. `readings` are kelvin, NaN
@@ -89,7 +92,7 @@ class Map:
     """
 
     boundary: str
-    time: float | Array
+    time: float | Array = 0.0
     readings: Array | None = None
     points: Array | None = None
     coordinates: tuple[str, ...] = ()

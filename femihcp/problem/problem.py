@@ -17,6 +17,9 @@ from femihcp.problem.output import Output
 from femihcp.problem.quantities import Uncertain, Unknown, first_value
 from femihcp.problem.sensor_studies import Calibration, Design
 
+#: A steady test is read at 0 s, and counts as having begun so many seconds before, which is longer than any test.
+_AGES = 2.0**20
+
 
 @dataclass(frozen=True)
 class Resolution:
@@ -59,7 +62,8 @@ class Source:
 class Problem:
     """Everything is SI. `start` is when heating begins, on the record's clock; `seed` fixes all random numbers.
 
-    `start` may be `Uncertain` or `Unknown`.
+    `start` may be `Uncertain` or `Unknown`. A `steady` test has no time and no initial temperature: each record is
+    averaged, from `start` to `end` if they are given.
     """
 
     body: Body
@@ -78,6 +82,7 @@ class Problem:
     title: str = ""
     seed: int = 0
     source: Source = Source()
+    steady: bool = False
 
 
 def measurements_of(problem: Problem) -> dict[str, Sensor | Map]:
@@ -102,6 +107,8 @@ def with_fixed_start(problem: Problem) -> Problem:
 
 def start_of(problem: Problem) -> float:
     """The stated start, or its guess; else the first reading of any record, with its time offset; else 0 s."""
+    if problem.steady:
+        return -_AGES
     if problem.start is not None and not isinstance(problem.start, Unknown):
         return first_value(problem.start, 0.0)
     records = [item for item in measurements_of(problem).values() if not is_snapshot(item)]
@@ -118,6 +125,8 @@ def start_doubt_of(problem: Problem) -> float:
 
 def end_of(problem: Problem) -> float:
     """The time of the last reading that is used; with no readings, the stated end."""
+    if problem.steady:
+        return 0.0
     limit = np.inf if problem.end is None else problem.end
     times = np.concatenate([[], *(times_of(item) for item in measurements_of(problem).values())])
     return float(times[times <= limit].max()) if (times <= limit).any() else float(limit)

@@ -185,7 +185,7 @@ class Unknown:
 
 
 #: What a body's initial temperature may be instead of a value. An `Experiment` works out the value.
-Word: TypeAlias = Literal["measured"]
+Word: TypeAlias = Literal["measured", "steady"]
 Quantity: TypeAlias = Known | Unknown | Word
 
 

@@ -25,6 +25,7 @@ from femihcp.problem.quantities import (
     parts_of_quantity,
 )
 from femihcp.problem.shape_rules import dimension_faults, naming_faults
+from femihcp.problem.steady import initial_faults, steady_faults
 
 #: A time factor is checked at so many times of the test.
 _FACTOR_SAMPLES = 2001
@@ -34,12 +35,23 @@ def problem_faults(problem: Problem) -> list[Fault]:
     faults = [fault.under(path) for path, kind, quantity in walk(problem) for fault in kind.faults(quantity)]
     # The rules between values assume that each value is sound by itself.
     body = None if any(fault.key.startswith("body") for fault in faults) else problem.body
-    faults += part_faults(body, problem.materials, problem.boundaries, measurements_of(problem))
+    faults += part_faults(body, problem.materials, problem.boundaries, measurements_of(problem), problem.steady)
     if not 0 <= problem.seed < 2**63:
         faults.append(Fault("must be zero or positive", "Give a whole number.", "seed", problem.seed))
     faults += _under("output", _output_faults(problem))
     faults += _measured_faults(problem)
-    return faults or [*_time_faults(problem), *_anisotropy_faults(problem)]
+    timing = () if problem.steady else _time_faults(problem)
+    return faults or [*steady_faults(problem), *timing, *_anisotropy_faults(problem), *_melting_faults(problem)]
+
+
+def _melting_faults(problem: Problem) -> Iterator[Fault]:
+    initial = getattr(problem.body.initial_temperature, "value", problem.body.initial_temperature)
+    for name, material in problem.materials.items():
+        ends = [getattr(end, "value", end) for end in material.latent_heat.between] if material.latent_heat else []
+        if ends and all(isinstance(end, int | float) and end == initial for end in ends):
+            rule = "the body starts at the very temperature of the change, so its phase is not known"
+            remedy = "Start it 0.01 K to one side, or give a range that begins or ends there."
+            yield Fault(rule, remedy, f"materials.{name}.latent_heat.between")
 
 
 def _anisotropy_faults(problem: Problem) -> Iterator[Fault]:
@@ -101,15 +113,17 @@ def part_faults(
     materials: Mapping[str, Material | None],
     boundaries: Mapping[str, Boundary | None],
     measurements: Mapping[str, Sensor | Map],
+    is_steady: bool = False,
 ) -> Iterator[Fault]:
     """The faults that can be found even when some parts, given as None, could not be read."""
     for name, material in materials.items():
-        yield from _under(f"materials.{name}", material_faults(material) if material else ())
+        yield from _under(f"materials.{name}", material_faults(material, is_steady) if material else ())
     for name, law in boundaries.items():
         yield from name_faults(name, "boundaries")
         yield from _under(f"boundaries.{name}", boundary_faults(law) if law else ())
         yield from _under(f"boundaries.{name}", coating_faults(name, law, body, materials) if law else ())
     if body is not None:
+        yield from initial_faults(body, is_steady)
         named = list(naming_faults(body, [*materials, *BUILT_IN]))
         yield from _under("body", named or (() if unknowns(body) else dimension_faults(body)))
         if (names := boundary_names(body)) is not None:

@@ -118,6 +118,7 @@ class MovieResult:
             variables = self.law.variables(fields, points, rows)
             law = replace(self.law.law, **{key: Evaluated(values)})
             initial = evaluate(self.experiment.nominal.body.initial_temperature, variables)
+            initial = fields.wall[0] if self.experiment.from_steady else initial
             found |= law_fields(law, variables, initial, fields.flux[rows])
             if self.unknown.true is not None:
                 found[f"{key}_true"] = evaluate(self.unknown.true, variables)
@@ -136,8 +137,9 @@ class MovieResult:
             inside = np.flatnonzero((rows >= batch.start) & (rows < batch.stop))
             for name, values in self._fields(place, fields, layout.points, batch).items():
                 if name not in movies:
+                    stays = name == "wall_temperature" or self.experiment.from_steady
                     movies[name] = movie_array((len(lead.record_times), len(layout.points)))
-                    movies[name][: lead.first] = values[0] if name == "wall_temperature" else 0
+                    movies[name][: lead.first] = np.atleast_2d(values)[0] if stays else 0
                 frames = np.broadcast_to(values, fields.flux[batch].shape)
                 movies[name][lead.first + inside] = frames[rows[inside] - batch.start]
         return dataset(body, layout, lead.record_times, movies | ({} if seen is None else {"seen": seen}))

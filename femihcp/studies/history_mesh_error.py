@@ -20,9 +20,13 @@ _POOLED = 0.05
 
 
 def _is_coarse(experiment: Experiment) -> bool:
-    """A wall's automatic mesh is fine enough to lie within the floor of the readings, which is already in the band."""
+    """A wall's automatic mesh is fine enough to lie within the floor of the readings, which is already in the band.
+
+    That does not hold where a front of latent heat passes.
+    """
     resolution = experiment.sizing.resolution
     is_automatic = resolution.refinement >= 1 and not (resolution.first_layer or resolution.time_step)
+    is_automatic &= not experiment.sizing.fronts
     return not (isinstance(experiment.nominal.body, bodies.Wall) and is_automatic)
 
 

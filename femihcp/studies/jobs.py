@@ -31,6 +31,7 @@ from femihcp.results.plausibility import broken_numbers, impossible_temperatures
 from femihcp.results.readings import group_of
 from femihcp.results.stability import unstable_fields
 from femihcp.results.summary import heading, plain, provenance
+from femihcp.results.timeless import timeless_summary, without_time
 from femihcp.results.verdict import not_converged, with_verdict
 from femihcp.results.view import add_view
 from femihcp.studies.budget import add_budget
@@ -180,6 +181,8 @@ def _assembled(experiment: Experiment, solution: Solution) -> Outcome:
 def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any], began: float) -> Outcome:
     work = experiment.work
     add_view(experiment, outcome.groups)
+    if experiment.problem.steady:
+        outcome.groups = without_time(outcome.groups)
     summary = {
         **opening,
         "fields": field_summaries(experiment, outcome.groups),
@@ -192,6 +195,8 @@ def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any]
         **provenance(experiment.problem),
     }
     summary["warnings"] = _all_warnings(experiment, summary, outcome.groups)
+    if experiment.problem.steady:
+        summary = timeless_summary(summary, outcome.groups)
     summary["seconds"] = time.perf_counter() - began
     return Outcome(plain(with_verdict(summary)), outcome.groups)
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from femihcp.instruments.averaging import averaged
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.radiometer import as_read, reread
 from femihcp.inverse.experiment import Experiment
@@ -37,7 +38,7 @@ def with_readings(problem: Problem) -> Problem:
     """Virtual sensors and maps get their readings, from an exact kernel or a finer mesh and step, with seeded noise."""
     if not is_virtual(problem):
         return problem
-    problem = with_fixed_start(problem)
+    problem = with_fixed_start(averaged(problem))
     truth = truth_of(problem)
     experiment = Experiment(replace(truth, mesh=replace(truth.mesh, refinement=FINER * truth.mesh.refinement)))
     experiment.check()

@@ -1,7 +1,7 @@
 """What the estimators of histories share: the sensors on one clock, and the model linearised along a history."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -81,7 +81,8 @@ class HistoryProblem:
     """`readings` are (times, sensors) on the `times` of all the sensors together, NaN where a sensor has none.
 
     The `times` open at the start. The `clock` is the same after the times of any baseline that says something, as it
-    does of an offset or of noise that wanders. `noises` include the conduction model's own error.
+    does of an offset, of noise that wanders, or of a steady state.
+    `noises` include the conduction model's own error.
     """
 
     def __init__(self, experiment: Experiment, fill_gaps: bool = False) -> None:
@@ -115,7 +116,8 @@ class HistoryProblem:
     def _baseline(self) -> tuple[Array, Array]:
         """Its times, and its readings (times, sensors) over the initial temperature."""
         fitted = self.experiment.fitted
-        telling = [item for item in fitted if item.first and not item.noise.is_independent]
+        is_data = self.experiment.from_steady
+        telling = [item for item in fitted if item.first and (is_data or not item.noise.is_independent)]
         times: Array = np.zeros(0)
         for item in telling:
             times = merge_times(times, item.record_times[: item.first])
@@ -127,7 +129,10 @@ class HistoryProblem:
 
     def residuals(self, predicted: Array) -> Array:
         """Readings less `predicted` (times, sensors), on the whole clock."""
-        return np.vstack([self._baseline_rises, self.readings - predicted])
+        baseline = self._baseline_rises
+        if self.experiment.from_steady:
+            baseline = baseline + np.concatenate([item.initial for item in self.experiment.fitted]) - predicted[0]
+        return np.vstack([baseline, self.readings - predicted])
 
     def variances(self, predicted: Array | None) -> Array:
         """Of the white noise (times, sensors). Relative noise follows the `predicted` readings, where there are any."""
@@ -208,7 +213,7 @@ class HistoryProblem:
 
     def scales(self, system: StateSpace) -> Array:
         """For each unknown, the steady value that would make the largest rise."""
-        units = np.eye(len(self.paths))
+        units, system = np.eye(len(self.paths)), replace(system, start=None)
         responses = np.array([np.abs(respond(system, unit + 0 * self.times[:, None])[0]).max() for unit in units])
         if not (responses > 1e-200).all():
             unseen = self.paths[int(responses.argmin())]

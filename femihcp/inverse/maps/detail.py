@@ -56,7 +56,9 @@ class MapDetail:
         self.problem = problem
         self._kept = (kept.pictures or {}) if isinstance(kept, DetailTuning) else {}
         self._parts: list[_Part] = []
-        if kept is not None and not self._kept:
+        # The local walls are marched from rest, so they do not know the detail of a steady state at the start.
+        begins_steady = problem.experiment.from_steady and not problem.experiment.problem.steady
+        if (kept is not None and not self._kept) or (begins_steady and problem.experiment.start_is_sought):
             return
         for field in problem.fields:
             parts = [_Part(problem, view, field) for view in problem.views if self._shows(view, field)]

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from femihcp.conduction.loads import SurfaceField
 from femihcp.conduction.model import Laws
 from femihcp.conduction.sensitivity import SnapshotSensitivity
+from femihcp.conduction.steady_sensitivity import SteadySensitivity, sensitivity_at
 from femihcp.geometry.sizing import spacing_of
 from femihcp.geometry.surface import surface_of
 from femihcp.instruments.observations import Observation
@@ -129,9 +130,9 @@ class MapProblem:
     def predict(self, vector: Array) -> Array:
         return self.reader.apply(self.read_nodes(lambda time: self.temperatures(vector, time)))
 
-    def sensitivities(self, vector: Array) -> dict[float, SnapshotSensitivity]:
+    def sensitivities(self, vector: Array) -> dict[float, SnapshotSensitivity | SteadySensitivity]:
         inputs = [(field.boundary, field.key) for field in self.fields]
-        return {time: SnapshotSensitivity(self.model, self.laws(vector), inputs, time) for time in self.times}
+        return {time: sensitivity_at(self.model, self.laws(vector), inputs, time) for time in self.times}
 
     def sd(self, predicted: Array | None) -> Array:
         """Of each reading's own noise. Relative noise follows the `predicted` readings, where there are any."""

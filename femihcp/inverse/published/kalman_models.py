@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from femihcp.conduction.fronts import latent_diagonal, moved_as_spread
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import StateSpace
 from femihcp.conduction.recursion import modal_state_space
@@ -129,6 +130,8 @@ class ExtendedModel:
         last = self._state
         correction = state - self._expected
         corrected = last.temperature + self._shapes @ correction[: self._shapes.shape[1]]
+        if fronts := self._space.fronts:
+            corrected = moved_as_spread(fronts, last.temperature, corrected - last.temperature)
         pieces = math.ceil((time - last.time) / self._longest)
         try:
             require_possible(corrected)
@@ -158,7 +161,10 @@ class ExtendedModel:
 
     def _mass(self, temperature: Array) -> Array:
         varying = ((mass * capacity(temperature)) @ self._shapes for mass, capacity in self._capacities)
-        return sum(varying, self._constant[0])
+        total = sum(varying, self._constant[0])
+        if fronts := self._space.fronts:
+            total = total + (self._shapes.T * latent_diagonal(fronts, temperature, spread=True)) @ self._shapes
+        return total
 
     def _stiffness_and_gains(self, temperature: Array, time: float) -> tuple[Array, Array]:
         """(modes, modes) and (modes, inputs)."""

@@ -107,6 +107,7 @@ class KalmanSolver:
         variances: Array,
     ) -> None:
         self.blocks = blocks
+        self._start = system.start
         self.baseline = len(clock) - blocks[0].size
         read_inputs = readings.shape[1] > len(system.outputs)
         self.model, self._covariance = dynamics_of(system, clock, noises, blocks[0].order, read_inputs)
@@ -131,6 +132,9 @@ class KalmanSolver:
         free = sum(block.free for block in self.blocks)
         means = np.zeros((1 + free, len(self._covariance)))
         means[1:, -free:] = -np.eye(free)
+        if self._start is not None:
+            # The first values also set the body's state, which then stands still through the baseline.
+            means[1 : 1 + len(self.blocks), : len(self._start)] = -self._start.T
         track = empty_track(self.model, len(self._readings) if keep else 0, 1 + free)
         data = self.kicks(smoothing), self._readings, self._variances
         products, logarithms = forward_filter(self.model, means, self._covariance.copy(), *data, track)

@@ -1,0 +1,79 @@
+"""Latent heat on a mesh. It is lumped at the nodes, so that a node's energy always rises with its own temperature.
+
+Each stage of a time step then has one solution, however sharp the change. Newton's method finds it in the enthalpy
+w = c T + E(T), not in T, in which it would jump over the range and back.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from femihcp.problem.arrays import Array, Sparse
+from femihcp.problem.latent import LEAST_RANGE, LatentCurve
+
+
+class Front:
+    """The latent heat of the region that has this unit `mass` matrix. Temperatures are those of all nodes."""
+
+    def __init__(self, mass: Sparse, curve: LatentCurve) -> None:
+        diagonal = mass.diagonal()
+        self.nodes = np.flatnonzero(diagonal > 0)
+        # Rows of a quadratic element may sum to zero or less, so the diagonal is scaled to the volume instead.
+        self.volumes: Array = diagonal[self.nodes] * mass.sum() / diagonal.sum()
+        self.curve = curve
+        self._neighbours = sparse.csr_array(mass)[self.nodes]
+        self._slopes = np.diff(curve.energies) / np.diff(curve.temperatures)
+        self._capacity = float(curve.sensible(curve.temperatures[self._slopes.argmax()]))
+        self._enthalpies = self._capacity * curve.temperatures + curve.energies
+
+    def energy(self, temperature: Array) -> Array:
+        """At its own nodes, like the two that follow."""
+        return self.volumes * self.curve(temperature[self.nodes])
+
+    def slope(self, temperature: Array) -> Array:
+        """dE/dT, in J/m³/K."""
+        return self._slopes[np.searchsorted(self.curve.temperatures[1:-1], temperature[self.nodes])]
+
+    def moved(self, temperature: Array, change: Array, spread: bool = False) -> tuple[Array, float]:
+        """The temperatures at the enthalpies that a linear `change` asks for, and their largest move in w/c."""
+        own = temperature[self.nodes]
+        gain = (self._capacity + (self.spread_capacity if spread else self.slope)(temperature)) * change[self.nodes]
+        found = np.interp(self._capacity * own + self.curve(own) + gain, self._enthalpies, self.curve.temperatures)
+        return found, float(np.abs(gain).max()) / self._capacity
+
+    def spread_capacity(self, temperature: Array) -> Array:
+        """The mean of dE/dT over the temperatures of each node's neighbours, for a linear model.
+
+        A front that lies between two nodes then still counts, with its true capacity of ρL/|∇T| for a unit of area.
+        """
+        around, starts = temperature[self._neighbours.indices], self._neighbours.indptr[:-1]
+        low = np.minimum.reduceat(around, starts) - LEAST_RANGE
+        high = np.maximum.reduceat(around, starts) + LEAST_RANGE
+        return np.asarray((self.curve(high) - self.curve(low)) / (high - low))
+
+
+def latent_diagonal(fronts: list[Front], temperature: Array, spread: bool = False) -> Array:
+    """The derivative (nodes,) of the latent energy: exact, or `spread` over the neighbours."""
+    total = np.zeros(len(temperature))
+    for front in fronts:
+        total[front.nodes] += front.volumes * (front.spread_capacity if spread else front.slope)(temperature)
+    return total
+
+
+def moved_in_enthalpy(fronts: list[Front], temperature: Array, change: Array) -> tuple[Array, float]:
+    """The temperatures after a Newton step, and its size in kelvin. At a joint, the region that bends it most rules."""
+    straight = temperature + change
+    found, size = straight.copy(), float(np.abs(change).max())
+    for front in fronts:
+        own, moved = front.moved(temperature, change)
+        nodes = front.nodes
+        found[nodes] = np.where(np.abs(own - straight[nodes]) > np.abs(found - straight)[nodes], own, found[nodes])
+        size = max(size, moved)
+    return found, size
+
+
+def moved_as_spread(fronts: list[Front], temperature: Array, change: Array) -> Array:
+    """After a `change` that a linear model has found, with just the energy that the model gives it."""
+    found = temperature + change
+    for front in fronts:
+        found[front.nodes] = front.moved(temperature, change, spread=True)[0]
+    return found
