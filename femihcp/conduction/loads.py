@@ -128,7 +128,8 @@ class Loads:
                     varying.append(
                         (part.spread @ boundaries.gain(law, key, variables), Series(term.times, term.values - level))
                     )
-                    law = replace(law, **{key: level})
+                    steady_part: dict[str, Any] = {key: level}
+                    law = replace(law, **steady_part)
                 elif key != "h" and isinstance(term, Modulated) and _is_separable(term):
                     assert isinstance(term.time_factor, Series)
                     zero: dict[str, Any] = {key: 0.0}

@@ -40,12 +40,13 @@ class SnapshotSensitivity:
             self._convection, stiffness = lambda: convection, stiffness + convection
             self._pencil = Pencil(mass[self._free][:, self._free], stiffness[self._free][:, self._free], model.work)
         parts = {part.name: part for part in loads.parts}
-        first, last, nodal = [], [], []
+        first, last = [], []
+        nodal: list[Array] = []
         by_series: dict[Coefficients, list[int]] = {}
         for name, key in inputs:
             part, nodes = parts[name], space.face(name).nodes
             series, peak, level = _course(part, key, state.mean, model.start + self._span * SHARES)
-            before = sum(map(len, nodal))
+            before = sum(len(own) for own in nodal)
             by_series.setdefault(series, []).extend(range(before, before + len(nodes)))
             mean, final = (boundaries.gain(part.law, key, part.at(field, peak)) for field in (state.mean, state.final))
             first.append(part.patch.mass(2 * mean - final)[:, nodes])

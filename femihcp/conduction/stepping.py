@@ -108,7 +108,7 @@ class Stepper:
             )
         counts = np.ceil(np.diff(marks) / max(longest, 1e-300) - 1e-6).clip(1).astype(int)
         ends = np.concatenate([[0], np.cumsum(counts)])
-        grid = np.interp(np.arange(ends[-1] + 1), ends, marks)
+        grid: Array = np.interp(np.arange(ends[-1] + 1), ends, marks)
         for factor in factors:
             grid = _through_corners(grid, factor) if isinstance(factor, Series) else grid
         return grid[1:]

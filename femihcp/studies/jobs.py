@@ -65,6 +65,8 @@ def estimate(problem: Problem, method: Method | None = None) -> Outcome:
     with checked(problem := replace(problem, method=method or problem.method)):
         method = choice.choose(problem)
         experiment = prepared(problem)
+        # A measured start may turn out to be more than the method takes.
+        method = choice.choose(experiment.problem, method)
         if not experiment.largest_rise:
             raise refuse(
                 "every reading equals the initial temperature", "Check the column and the times.", key="sensors"
