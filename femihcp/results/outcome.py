@@ -26,8 +26,17 @@ from femihcp.results import doubts
 from femihcp.results.datasets import dataset, mesh_dataset
 from femihcp.results.fields import estimated_fields, is_wanted, law_fields
 from femihcp.results.normalised import normalised_fields
+from femihcp.results.films import film_warnings
 from femihcp.results.readings import Fits, group_of
-from femihcp.results.stations import Reading, Station, boundary_station, line_station, node_station, read_stations
+from femihcp.results.stations import (
+    Reading,
+    Station,
+    boundary_station,
+    depth_station,
+    line_station,
+    node_station,
+    read_stations,
+)
 
 
 @dataclass
@@ -73,8 +82,7 @@ class Assembly:
         )
         last = np.array(times[-2:])  # Two, where they belong to a record, so as to join its solution.
         if self.is_wall:
-            points = np.unique(experiment.mesh.points, axis=0)
-            ends = {"depths": Station(Places(points), listed(points), last, None)}
+            ends = {"depths": depth_station(experiment, known, last)}
         else:
             ends = {f"surfaces/{name}": node_station(experiment.elements(known), name, 0.0) for name in self.names}
         for index, line in enumerate(known.output.profiles):
@@ -215,6 +223,7 @@ class Assembly:
         walls = {name: self.readings[f"boundaries/{name}"].temperatures for name in self.names}
         found += doubts.range_warnings(self.known, self.last.ranges, walls)
         found += doubts.layer_warnings(self.known)
+        found += film_warnings(experiment, self.known, unknown=True)
         if isinstance(self.model, ElementModel):
             found += doubts.mesh_warnings(experiment, self.known, self.model)
         return found

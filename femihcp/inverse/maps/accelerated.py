@@ -17,6 +17,7 @@ from femihcp.inverse.maps import description
 from femihcp.inverse.maps.detail import MapDetail
 from femihcp.inverse.maps.linearised import LinearisedMaps, MapLinearisation, MapTuning
 from femihcp.inverse.maps.model_error import ModelError
+from femihcp.inverse.maps.mesh_error import with_mesh_error
 from femihcp.inverse.maps.problem import MapProblem
 from femihcp.inverse.posterior import Posterior
 from femihcp.inverse.solution import Solution
@@ -195,6 +196,7 @@ def accelerated(experiment: Experiment, method: Accelerated) -> Solution:
     description.add_misfit(solution, problem, tuning.error.misfit)
     if experiment.reuse.band:
         sd = description.band(fit.posterior, tuning)
+        sd = with_mesh_error(solution, fit.linear, descent.iterate.values, tuning.smoothing, sd)
         description.add_band(solution, problem, sd)
         solution.warnings += problem.bound_warnings(fit.unbounded, sd)
     if fit.detail:

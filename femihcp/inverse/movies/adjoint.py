@@ -6,6 +6,7 @@ and finds its flux afresh. So each time gets its flux and its band from the wind
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.channels import Channel, ChannelNoise, MapChannel, SensorChannel
 from femihcp.inverse.movies.coverage import extrapolation_variance, nyquist_wavenumber, seen_nodes, surface_named
 from femihcp.inverse.movies.frame_fit import FrameFit
+from femihcp.inverse.movies.mesh_error import add_mesh_error
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, SurfaceMovie, map_of
 from femihcp.inverse.movies.surface_modes import SurfaceModes, surface_modes
 from femihcp.inverse.movies.window import Opening, Window
@@ -85,7 +87,9 @@ class _Sweep:
         self.solution = MovieSolution("adjoint", SurfaceFields(self.histories, None, None), tuning=self.tuning)
         self.solution.warnings += [warning for fit in fits.values() for warning in fit.warnings]
 
-    def run(self, limit: int) -> None:
+    def run(self, limit: int, near: Array | None = None) -> None:
+        """From no flux, or from histories that are `near` the answer."""
+        near = np.zeros_like(self.histories) if near is None else near
         opening: Opening | None = None
         stride = WINDOW - 1 - OVERLAP
         groups = groups_of(self.basis, self.tuning.noises[0])
@@ -94,7 +98,7 @@ class _Sweep:
             window = Window(self.problem, self.basis, pairs, slice(first, first + WINDOW), opening, stride)
             fit = WindowFit(window, groups, self.kept[min(index, len(self.kept) - 1)] if self.kept else None)
             name = f"movie-{index}"
-            start = checkpoints.restore(name).get("values", np.zeros_like(self.histories[window.span]))
+            start = checkpoints.restore(name).get("values", near[window.span].copy())
             descent = fit.solved(start, limit, name)
             skipped = OVERLAP // 2 if index else 0
             rows = slice(first + skipped, first + WINDOW)
@@ -146,6 +150,13 @@ def _sd(sweep: _Sweep, surface: Surface, flux: Array, seen: Array) -> Array:
     return np.sqrt(variance + extrapolation_variance(flux, sweep.second_guess @ shapes.T, surface, seen > 0))
 
 
+def _flux_on(sweep: _Sweep, limit: int, problem: MovieProblem) -> Array:
+    """The same estimate on another mesh."""
+    other = _Sweep(problem, sweep.basis, sweep.tuning)
+    other.run(limit, sweep.histories)
+    return other.histories @ sweep.basis.shapes.T
+
+
 def adjoint(problem: MovieProblem, limit: int, tuning: AdjointTuning | None = None) -> MovieSolution:
     """`limit` is the most Gauss-Newton steps in a window."""
     surface = surface_named(problem, problem.boundary)
@@ -160,6 +171,8 @@ def adjoint(problem: MovieProblem, limit: int, tuning: AdjointTuning | None = No
     wall = replay(problem, problem.laws(SurfaceMovie(problem.times, flux)), solution, "replay", one_step=True)[0]
     sd = _sd(sweep, surface, flux, solution.seen) if problem.experiment.reuse.band else None
     solution.at_nodes = SurfaceFields(flux, sd, wall)
+    if sd is not None:
+        add_mesh_error(problem, solution, partial(_flux_on, sweep, limit))
     face = problem.model.space.face(problem.boundary)
     solution.power = flux @ face.patch.load(1.0)[face.nodes]
     solution.details["regularisation"] = {

@@ -126,10 +126,10 @@ def maps_from_movie(experiment: Experiment, method: Method) -> Solution:
     tuning = movie.tuning = MovieTuning(route, movie.tuning, fine.components)
     repeats = count()
 
-    def again(records: list[Array]) -> MovieSolution:
+    def again(records: list[Array], on: Experiment) -> MovieSolution:
         observations = [replace(item, record=own) for item, own in zip(experiment.observations, records, strict=True)]
         with checkpoints.scope(f"repeat-{next(repeats)}"):
-            return _reduced(_repeat(experiment, observations), method, route, tuning.own, True)
+            return _reduced(_repeat(on, observations), method, route, tuning.own, True)
 
     solution = steady_maps(fine.rest, movie, again, kept)
     if fine:

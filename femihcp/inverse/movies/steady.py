@@ -17,6 +17,7 @@ from femihcp.conduction.solvers import factorize
 from femihcp.instruments.mode_noise import noise_of_modes
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.drift import convective_pairs, drift_name
+from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.mesh_error import POOLED_ELEMENTS, note_mesh_error, with_other_layers
 from femihcp.inverse.movies.coverage import local_mean, surface_named
 from femihcp.inverse.movies.frame_fit import bridged
@@ -42,8 +43,8 @@ _POOLED_ELEMENTS = 2.0
 #: keeps nodes without points from ringing.
 _BENDING_LENGTH, _SLOPE_LENGTH = 0.2, 0.02
 
-#: Reduces other records (times, points), one for each observation, with the same tuning.
-Again = Callable[[list[Array]], MovieSolution]
+#: Reduces other records (times, points), one for each observation, with the same tuning, on an experiment's mesh.
+Again = Callable[[list[Array], Experiment], MovieSolution]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,8 @@ class _Refit:
         self._again = again
         self._solution = solution
 
-    def __call__(self, records: list[Array]) -> Array:
-        movie = self._again(records)
+    def __call__(self, records: list[Array], on: Experiment | None = None) -> Array:
+        movie = self._again(records, on or self.problem.experiment)
         self._solution.converged &= movie.converged
         told = self._solution.warnings
         told += [warning for warning in movie.warnings if isinstance(warning, Doubt) and warning not in told]
@@ -136,27 +137,34 @@ def _noise_variance(found: LawEstimate, samples: Array) -> Array:
     return found.variances * lowered[:, None] + found.by_errors
 
 
-def _bias(refit: _Refit, values: Array, to_nodes: _ToNodes, measuring: bool = False) -> tuple[Array, Array]:
-    """What the same estimate gets wrong on a movie simulated from these maps, chiefly through its first frames.
+class _Simulation:
+    """A movie simulated from some maps. Its `bias` is what the same estimate gets wrong, chiefly in the first frames."""
 
-    Once that is subtracted, the estimate is as right as the simulation. So if `measuring`, also the standard deviation
-    that the simulation's own error gives; else zeros.
+    def __init__(self, refit: _Refit, values: Array, to_nodes: _ToNodes) -> None:
+        experiment = refit.problem.experiment
+        nodal = [to_nodes(value) for value in values]
+        self.laws = dict(zip(experiment.unknowns, map(SurfaceField, nodal), strict=True))
+        pairs = zip(
+            experiment.observations, experiment.predict_records(self.laws, experiment.observations), strict=True
+        )
+        self.records = [np.where(np.isfinite(item.record), simulated, np.nan) for item, simulated in pairs]
+        self.found = refit(self.records)
+        self.bias = self.found - np.array([to_nodes.sampler @ part for part in nodal])
+
+
+def _mesh_error(refit: _Refit, values: Array, simulation: _Simulation, on_mesh: bool, to_nodes: _ToNodes) -> Array:
+    """A reduction `on_mesh` has that mesh's error, which its simulation shares and so cannot show. Any other gets the
+    simulation's error once the bias is subtracted.
     """
     experiment = refit.problem.experiment
-    observations = experiment.observations
-    nodal = [to_nodes(value) for value in values]
-    laws = dict(zip(experiment.unknowns, map(SurfaceField, nodal), strict=True))
-    pairs = zip(observations, experiment.predict_records(laws, observations), strict=True)
-    records = [np.where(np.isfinite(item.record), simulated, np.nan) for item, simulated in pairs]
-    found = refit(records)
-    bias = found - np.array([to_nodes.sampler @ part for part in nodal])
-    if not measuring:
-        return bias, np.zeros(bias.shape)
-    errors = with_other_layers(experiment).record_errors(records, laws, observations)
-    for record, error in zip(records, errors, strict=True):
-        error += record
-    squares = np.array([to_nodes(part) for part in np.nan_to_num(refit(errors) - found)]) ** 2
-    return bias, np.sqrt(local_mean(squares, to_nodes.surface, POOLED_ELEMENTS))[:, to_nodes.nearest_nodes]
+    second = with_other_layers(experiment)
+    if on_mesh:
+        effect = second.error(values, refit([item.record for item in experiment.observations], second.experiment))
+    else:
+        errors = second.record_errors(simulation.records, simulation.laws, experiment.observations)
+        effect = refit(list(map(np.add, simulation.records, errors))) - simulation.found
+    squares = np.array([to_nodes(part) for part in np.nan_to_num(effect)]) ** 2
+    return np.sqrt(local_mean(squares, to_nodes.surface, POOLED_ELEMENTS))[:, to_nodes.nearest_nodes]
 
 
 def _variance_of_correction(change: Array, error: Array, to_nodes: _ToNodes) -> Array:
@@ -200,11 +208,13 @@ def steady_maps(
     solution.tuning = SteadyTuning(movie.tuning, separated)
     to_nodes = _ToNodes(problem, separated if separated.any() else valid)
     if movie.route != "one-dimensional" and separated.any():
-        bias, of_mesh = _bias(refit, values, to_nodes, experiment.reuse.band)
-        bias = np.where(separated, bias, 0.0)
+        simulation = _Simulation(refit, values, to_nodes)
+        bias = np.where(separated, simulation.bias, 0.0)
         values = values - bias
         if experiment.reuse.band:
-            change = _bias(refit, values + samples[0], to_nodes)[0] - bias
+            of_mesh = _mesh_error(refit, found.values, simulation, movie.at_nodes is not None, to_nodes)
+            del simulation  # It is as large as the movie, and so is the next.
+            change = _Simulation(refit, values + samples[0], to_nodes).bias - bias
             variances = variances + _variance_of_correction(change, samples[0], to_nodes)
             for path, *parts in zip(experiment.unknowns, of_mesh, _sizes(fit, values), np.sqrt(variances), strict=True):
                 note_mesh_error(solution, path, *(part[separated] for part in parts))
