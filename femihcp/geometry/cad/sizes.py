@@ -17,7 +17,7 @@ from femihcp.problem.limits import require_nodes
 
 #: The largest element, as a share of the model's size.
 LARGEST = 1 / 8
-#: Elements round a circle, and the fewest round a small one that is neither heated nor read.
+#: Elements round a circle, and the fewest round one so small that the budget would not allow so many.
 PER_CIRCLE, PER_SMALL_CIRCLE = 16, 8
 #: Curvature and thin walls alone may ask for about so many vertices on the whole surface.
 _BUDGET = 2000
@@ -45,16 +45,59 @@ def size_points(parts: Parts, names: Names, sizing: Sizing) -> list[tuple[float,
     require_nodes(float((parts.areas / sizes**2)[sizes < largest].sum()) * 4 * 2.5 / growth, 3)
     require_nodes(parts.volumes.sum() * (2 / largest) ** 3, 3)
 
-    facets, points, _ = _samples(parts, np.where(sizes < largest, sizes / 2, np.inf))
-    return _levels(points, sizes[facets], float(min(wanted.min(), largest)))
+    facets, points, _ = samples(parts, np.where(sizes < largest, sizes / 2, np.inf))
+    found = [(points, sizes[facets])]
+    if _is_faceted(parts):
+        points, bent = _at_bends(parts)
+        found.append((points, bent / refinement))
+    points, sizes = (np.concatenate(column) for column in zip(*found, strict=True))
+    return _levels(points[sizes < largest], sizes[sizes < largest], float(min(wanted.min(), largest)))
+
+
+def sizes_at(places: Array, trees: list[tuple[float, KDTree]], growth: float, largest: float) -> Array:
+    """The size that `size_points` asks for at some places, as the worker has Gmsh find it."""
+    found = np.full(len(places), largest)
+    for size, tree in trees:
+        distances = tree.query(places, distance_upper_bound=size / 2 + max(largest - size, 0) / growth)[0]
+        found = np.minimum(found, size + growth * np.maximum(distances - size / 2, 0))
+    return found
+
+
+def _budget_size(parts: Parts) -> float:
+    return math.sqrt(parts.areas[parts.outer].sum() / _BUDGET)
+
+
+def _is_faceted(parts: Parts) -> bool:
+    """Whether flat facets stand for its curved faces."""
+    nodes = parts.points[parts.facets]
+    return bool(parts.outer.all() and np.ptp(nodes[:, :3].sum(1) - nodes[:, 3:].sum(1)) < 1e-9 * parts.extent)
+
+
+def _at_bends(parts: Parts) -> tuple[Array, Array]:
+    """Points and sizes from how far the normal turns nearby, as one long facet may run up to the tip of a cone."""
+    reach = _budget_size(parts)
+    facets, points, normals = samples(parts, np.full(len(parts.facets), reach / 2))
+    # One sample for each small cube and direction, so that the nearest few reach far enough.
+    cubes = np.floor(np.column_stack([2 * points / reach, 2 * normals, parts.patches[facets]]))
+    kept = np.unique(cubes, axis=0, return_index=True)[1]
+    places, normals = np.column_stack([points, 2 * reach * parts.patches[facets]])[kept], normals[kept]
+    distances, near = KDTree(places).query(places, k=16, distance_upper_bound=reach)
+    cosines = np.einsum("px,pkx->pk", normals, normals[np.minimum(near, len(kept) - 1)])
+    # The other side of a thin wall is no bend.
+    turns = np.arccos(np.where(np.isfinite(distances) & (cosines > 0), cosines, 1).min(axis=1).clip(max=1))
+    return places[:, :3], reach * (2 * math.pi / PER_CIRCLE) / np.maximum(turns, 1e-9)
 
 
 def _shape_sizes(parts: Parts, in_use: Flags) -> Array:
     """The size on each facet that its curvature, and the thickness of its wall, allow."""
-    budget = math.sqrt(parts.areas[parts.outer].sum() / _BUDGET)
+    budget = _budget_size(parts)
     radii = 1 / np.maximum(_curvatures(parts), 1e-3 / parts.extent)
     circles = 2 * math.pi * radii
-    round_enough = np.clip(budget * ~in_use, circles / PER_CIRCLE, circles / PER_SMALL_CIRCLE)
+    # Heated and read surfaces are as round as the budget allows, the largest radii first.
+    for floor in budget * np.array([0.125, 0.25, 0.5, 1.0]):
+        round_enough = np.clip(np.where(in_use, floor, budget), circles / PER_CIRCLE, circles / PER_SMALL_CIRCLE)
+        if (parts.areas / np.maximum(round_enough, budget / _FINEST) ** 2).sum() < _BUDGET:
+            break
     thickness = _thicknesses(parts)
     # A chord of this length sinks by an eighth of the thickness, so the two sides of a curved wall stay apart.
     apart = np.maximum(np.sqrt(thickness * radii), budget / 3)
@@ -69,10 +112,11 @@ def _curvatures(parts: Parts) -> Array:
     lengths = np.linalg.norm(ends - starts, axis=2)
     bulges = np.abs(((nodes[:, 3:] - (starts + ends) / 2) * parts.normals[:, None]).sum(axis=2))
     found = (8 * bulges / lengths**2).max(axis=1)
-    if bulges.max() < 1e-9 * parts.extent and parts.outer.all():
+    if _is_faceted(parts):
         first, second, angles = neighbours(parts.points, parts.facets)
-        widths = 2 * parts.areas / lengths.max(axis=1)
-        bends = 2 * angles / (widths[first] + widths[second]) * (parts.patches[first] == parts.patches[second])
+        shared = (parts.facets[first, 3:, None] == parts.facets[second, None, 3:]).any(axis=2).argmax(axis=1)
+        width = (parts.areas[first] + parts.areas[second]) / lengths[first, shared]
+        bends = angles / width * (parts.patches[first] == parts.patches[second])
         np.maximum.at(found, first, bends)
         np.maximum.at(found, second, bends)
     return found
@@ -81,7 +125,7 @@ def _curvatures(parts: Parts) -> Array:
 def _thicknesses(parts: Parts) -> Array:
     """How far each facet is from a surface that runs beside it, across a wall or a gap; infinite if none is near."""
     spacing = math.sqrt(parts.areas.sum() / (5 * _BUDGET))
-    facets, points, normals = _samples(parts, np.full(len(parts.facets), spacing))
+    facets, points, normals = samples(parts, np.full(len(parts.facets), spacing))
     # With the normal among the coordinates, the nearest sample to a point turned round is on the opposite face.
     reach = LARGEST * parts.extent
     tree = KDTree(np.hstack([points, reach * normals]))
@@ -98,18 +142,23 @@ def _thicknesses(parts: Parts) -> Array:
         return np.bincount(facets) / np.bincount(facets, 1 / nearest)
 
 
-def _repeated(counts: Indices) -> tuple[Indices, Indices]:
+def repeated(counts: Indices) -> tuple[Indices, Indices]:
     """Each index as often as its count, and 0, 1, 2 and so on beside it."""
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
 
 
-def _samples(parts: Parts, spacings: Array) -> tuple[Indices, Array, Array]:
+def samples(parts: Parts, spacings: Array) -> tuple[Indices, Array, Array]:
     """Points about so far apart on each facet: the facet of each, its position and the normal there."""
     lengths = np.linalg.norm(np.ptp(parts.points[parts.facets], axis=1), axis=1)
-    facets, rank = _repeated(np.ceil(np.maximum(parts.areas / spacings**2, lengths / spacings / 2)).astype(int))
-    local = (1 / 3 + rank[:, None] * _EVEN) % 1
+    by_area = np.ceil(parts.areas / spacings**2).astype(int)
+    facets, rank = repeated(np.maximum(by_area, (lengths / spacings).astype(int)))
+    local = (1 / 3 + (np.arange(len(rank)) * (rank > 0))[:, None] * _EVEN) % 1
+    # What a long, thin facet needs beyond its area goes along its medians, so that its narrow end has its share.
+    corners = simplices.reference_nodes(2)[rank % 3]
+    on_medians = corners + (0.01 + 0.98 * local[:, :1]) * 1.5 * (1 / 3 - corners)
     local = np.where(local.sum(axis=1, keepdims=True) > 1, 1 - local, local)
+    local = np.where((rank < by_area[facets])[:, None], local, on_medians)
     nodes = parts.points[parts.facets[facets]]
     normals = simplices.normal_of(nodes.transpose(0, 2, 1) @ simplices.shape_gradients(local))
     return facets, np.einsum("pn,pnx->px", simplices.shape_values(local), nodes), simplices.unit(normals)

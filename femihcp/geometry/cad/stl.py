@@ -8,7 +8,15 @@ import numpy as np
 from femihcp.geometry import simplices
 from femihcp.geometry.cad.shells import edge_uses, nesting, shells_of, turned
 from femihcp.geometry.listing import written
-from femihcp.geometry.parts import FACETED_CREASE, Parts, curved_facets, faceted_patches, smooth_faces
+from femihcp.geometry.parts import (
+    FACETED_CREASE,
+    Parts,
+    components,
+    curved_facets,
+    faceted_patches,
+    neighbours,
+    smooth_faces,
+)
 from femihcp.geometry.touching import first_twins
 from femihcp.problem.arrays import Array, Flags, Indices
 from femihcp.problem.errors import refuse
@@ -17,6 +25,9 @@ _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", 
 _HEADER = 84
 #: Corners are one vertex within this share of the largest coordinate: STL keeps seven digits.
 _SAME = 1e-6
+#: A crease gentler than an edge is kept in the mesh if it is over one of these angles, and parts two faces that are
+#: smoother than that and each have over this share of the area.
+_GENTLE, _LARGE = np.radians([20, 14, 10, 7, 4]), 0.04
 _STEP = "Export the model as STEP, whose solids are joined."
 
 
@@ -42,7 +53,7 @@ def read_stl(content: bytes, unit: float) -> tuple[Parts, dict[str, Any]]:
     solids = np.array([solid_of[shell] for shell in range(len(volumes))])[shells]
     facets = turned(facets, ~np.isin(shells, [members[0] for members in nested]))
 
-    patches = faceted_patches(nodes, facets, blocks)
+    patches = _with_creases(nodes, facets, faceted_patches(nodes, facets, blocks))
     solid_names, patch_names = {}, {}
     for block, name in enumerate(names):
         # A named block of triangles is a solid if it is closed, and otherwise a face.
@@ -54,8 +65,21 @@ def read_stl(content: bytes, unit: float) -> tuple[Parts, dict[str, Any]]:
     outer = np.ones(len(facets), dtype=bool)
     faces = smooth_faces(nodes, facets, patches, outer, patch_names, FACETED_CREASE)
     parts = Parts(nodes, facets, solids, np.full(len(facets), -1), patches, faces, solid_names, patch_names)
-    job = {"format": "stl", "points": points, "triangles": facets[:, :3], "patches": patches, "shells": shells}
-    return parts, job | {"shells of solids": nested, "crease": FACETED_CREASE}
+    shell_of_patch = np.zeros(patches.max() + 1, dtype=int)
+    shell_of_patch[patches] = shells
+    return parts, {"format": "stl", "shell of patch": shell_of_patch, "nesting": nested}
+
+
+def _with_creases(points: Array, facets: Indices, patches: Indices) -> Indices:
+    """The patches, parted further along creases such as the corner of a flare, which new triangles must not cross."""
+    first, second, angles = neighbours(points, facets)
+    areas = simplices.measures(points, facets[:, :3])
+    joined = patches[first] == patches[second]
+    for least in _GENTLE:
+        sides = components(len(facets), first[joined & (angles < least)], second[joined & (angles < least)])
+        large = (np.bincount(sides, areas) > _LARGE * areas.sum())[sides]
+        joined &= ~(large[first] & large[second] & (sides[first] != sides[second]))
+    return components(len(facets), first[joined], second[joined])
 
 
 def _triangles(content: bytes) -> tuple[Array, Indices, list[str]]:

@@ -22,8 +22,8 @@ from femihcp.problem.errors import refuse
 SUFFIXES = (".step", ".stp", ".p21", ".brep", ".brp", ".stl")
 #: Drawn faces are one smooth face if they meet at less than this: tangent, but for the error of the coarse mesh.
 _TANGENT = math.radians(2)
-#: The survey's largest and smallest elements as shares of the model's size, and the ways to mesh it, in turn.
-_COARSE = {"dimension": 2, "largest": 1 / 12, "smallest": 1 / 3000, "sizes": []}
+#: The survey's largest element as a share of the model's size, and the ways to mesh it, in turn.
+_COARSE = {"dimension": 2, "largest": 1 / 12, "sizes": []}
 _WAYS = ({"MeshSizeFromCurvature": 12}, {"MeshSizeFromCurvature": 20, "Algorithm": 1})
 #: The time allowed for reading a file: so many seconds, and so many more for each byte.
 SECONDS, _SECONDS_PER_BYTE = 60.0, 1e-5
