@@ -38,6 +38,8 @@ class Sizing:
     resolution: Resolution = field(default_factory=Resolution)
     tensors: tuple[tuple[str, tuple[tuple[float, ...], ...]], ...] = ()
     layering: float = 1.0
+    #: The places of the sensors in a CAD body, round which its elements are smaller.
+    sensors: tuple[tuple[float, ...], ...] = ()
     fronts: bool = False
 
     def thinning(self, dimension: int) -> float:

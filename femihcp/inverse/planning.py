@@ -98,6 +98,14 @@ def plan(problem: Problem, known: Problem) -> Sizing:
         diffusivities=_diffusivities(known),
         resolution=problem.mesh,
         tensors=_tensors(known),
+        sensors=_sensor_places(known) if isinstance(known.body, bodies.CadBody) else (),
+    )
+
+
+def _sensor_places(known: Problem) -> tuple[tuple[float, ...], ...]:
+    """A position that is no point in space is refused later."""
+    return tuple(
+        tuple(map(number, item.position)) for item in known.sensors if item.position and len(item.position) == 3
     )
 
 

@@ -22,6 +22,7 @@ from femihcp.problem.problem import Problem, material_names, materials_of
 from femihcp.problem.quantities import Formula, Table, evaluate, number
 from femihcp.problem.verdict import Doubt
 from femihcp.results.films import film_warnings, under_coating_warnings
+from femihcp.results.joint_doubts import joint_warnings
 from femihcp.results.marks import mark_warnings
 from femihcp.results.resolution import resolution_warnings
 from femihcp.results.verdict import prefixed
@@ -40,6 +41,7 @@ def input_warnings(experiment: Experiment) -> Iterator[str]:
     yield from under_coating_warnings(experiment)
     yield from resolution_warnings(experiment)
     yield from model_warnings(experiment.problem.body)
+    yield from joint_warnings(experiment)
     for item in experiment.observations:
         yield from reading_warnings(item)
 

@@ -9,10 +9,10 @@ from scipy.spatial import KDTree
 
 from femihcp.geometry import simplices
 from femihcp.geometry.cad.faceted import remeshed
-from femihcp.geometry.cad.unfolding import unfolded
 from femihcp.geometry.cad.process import OutOfTime, WorkerError, run_worker
 from femihcp.geometry.cad.sizes import LARGEST, PER_SMALL_CIRCLE, size_points, sizes_at
 from femihcp.geometry.cad.survey import Survey
+from femihcp.geometry.cad.unfolding import unfolded
 from femihcp.geometry.mesh import Mesh, from_quadratic, tangled_cells
 from femihcp.geometry.naming import Names
 from femihcp.geometry.sizing import Sizing
@@ -65,7 +65,7 @@ def _meshed(survey: Survey, sizes: list[tuple[float, Array]], sizing: Sizing) ->
                 break
     remedy = "Remove details that the heat does not reach, such as threads, or raise refinement in [mesh]."
     if survey.is_faceted:
-        remedy = "Solids must not touch in an STL file, nor may its triangles cross. Export the model as STEP."
+        remedy = "Check that its triangles do not cross, or export the model as STEP."
     raise ComputationError(f"The model could not be meshed ({reasons[0]}). {remedy}")
 
 

@@ -25,6 +25,8 @@ _BUDGET = 2000
 _FINEST = 8
 #: The elements of a flat wall are at most so many times as long as it is thick.
 _ASPECT = 8
+#: The elements round a sensor are so many times smaller than those of the nearest surface.
+_AT_SENSORS = 2.5
 #: Sizes are rounded to powers of this, as Gmsh needs one field for each.
 _STEP = 1.25
 #: The steps of the plastic number's sequence, which fills a square evenly with any number of points.
@@ -47,6 +49,9 @@ def size_points(parts: Parts, names: Names, sizing: Sizing) -> list[tuple[float,
 
     facets, points, _ = samples(parts, np.where(sizes < largest, sizes / 2, np.inf))
     found = [(points, sizes[facets])]
+    if sizing.sensors:
+        places = np.array(sizing.sensors)
+        found.append((places, sizes[KDTree(parts.centres).query(places)[1]] / _AT_SENSORS))
     if _is_faceted(parts):
         points, bent = _at_bends(parts)
         found.append((points, bent / refinement))

@@ -7,6 +7,7 @@ import numpy as np
 
 from femihcp.geometry import simplices
 from femihcp.geometry.cad.shells import edge_uses, nesting, shells_of, turned
+from femihcp.geometry.cad.sizes import samples
 from femihcp.geometry.listing import written
 from femihcp.geometry.parts import (
     FACETED_CREASE,
@@ -16,6 +17,7 @@ from femihcp.geometry.parts import (
     faceted_patches,
     neighbours,
     smooth_faces,
+    winding_number,
 )
 from femihcp.geometry.touching import first_twins
 from femihcp.problem.arrays import Array, Flags, Indices
@@ -28,6 +30,8 @@ _SAME = 1e-6
 #: A crease gentler than an edge is kept in the mesh if it is over one of these angles, and parts two faces that are
 #: smoother than that and each have over this share of the area.
 _GENTLE, _LARGE = np.radians([20, 14, 10, 7, 4]), 0.04
+#: For each solid, so many points of the others are tried for lying inside it.
+_TRIED = 200
 _STEP = "Export the model as STEP, whose solids are joined."
 
 
@@ -65,9 +69,26 @@ def read_stl(content: bytes, unit: float) -> tuple[Parts, dict[str, Any]]:
     outer = np.ones(len(facets), dtype=bool)
     faces = smooth_faces(nodes, facets, patches, outer, patch_names, FACETED_CREASE)
     parts = Parts(nodes, facets, solids, np.full(len(facets), -1), patches, faces, solid_names, patch_names)
+    _require_apart(parts, unit)
     shell_of_patch = np.zeros(patches.max() + 1, dtype=int)
     shell_of_patch[patches] = shells
     return parts, {"format": "stl", "shell of patch": shell_of_patch, "nesting": nested}
+
+
+def _require_apart(parts: Parts, unit: float) -> None:
+    """Gmsh would fill each solid by itself, and no heat would pass between two that touch."""
+    if len(parts.volumes) == 1:
+        return
+    facets, places, normals = samples(parts, np.full(len(parts.facets), parts.extent / 100))
+    places = places + 10 * _SAME * parts.extent * normals
+    for solid in range(len(parts.volumes)):
+        triangles = parts.facets[parts.solids == solid, :3]
+        low, high = parts.points[triangles].min(axis=(0, 1)), parts.points[triangles].max(axis=(0, 1))
+        near = places[(parts.solids[facets] != solid) & ((low < places) & (places < high)).all(axis=1)]
+        for place in near[:: 1 + len(near) // _TRIED]:
+            if winding_number(parts.points, triangles, place) > 0.5:
+                shown = written([float(f"{value:.4g}") for value in place / unit])
+                raise refuse(f"two solids of the STL file touch or overlap at {shown}", _STEP)
 
 
 def _with_creases(points: Array, facets: Indices, patches: Indices) -> Indices:

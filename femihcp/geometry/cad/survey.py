@@ -155,7 +155,7 @@ def _names(found: dict[str, Any], step: StepText, outer: Indices) -> tuple[dict[
         patches.setdefault(step.face_names[colour], []).extend(tags)
     return (
         {name: np.unique(members) for name, members in solids.items()},
-        {name: np.intersect1d(members, outer) for name, members in patches.items()},
+        {name: outer[np.isin(outer, members)] for name, members in patches.items()},
     )
 
 

@@ -111,6 +111,9 @@ def _load_exact(gmsh: Any, job: Table) -> Table:
                 found["overlaps"].append((owners[tag], solid, abs(occ.getMass(3, tag))))
     pieces = {tag: _tags(new, 2) for tag, new in zip(faces, became[len(solids) :], strict=False)}
     found["coloured"] = [(colours[tag], pieces[tag]) for tag in faces if colours[tag] in job["face colours"]]
+    # Gmsh tells what became of a face that was cut. One that was not may have a new tag, but it keeps its colour.
+    kept = ((gmsh.model.getColor(2, tag)[:3], [tag]) for tag in _tags(gmsh.model.getEntities(2), 2))
+    found["coloured"] += [(colour, tags) for colour, tags in kept if colour in job["face colours"]]
     return found | _patches(gmsh, owners, [pieces[tag] for tag in faces if tips[tag]])
 
 
