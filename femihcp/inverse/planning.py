@@ -13,8 +13,8 @@ from femihcp.problem.boundaries import terms
 from femihcp.problem.errors import Fault, raise_if_any
 from femihcp.problem.formula import SPACE
 from femihcp.problem.kinds import Kind
+from femihcp.problem.latent import latent_curve, sensible_capacity
 from femihcp.problem.materials import (
-    capacity_at,
     conductivity_at,
     is_isotropic,
     principal_conductivities,
@@ -24,15 +24,21 @@ from femihcp.problem.measurements import temperatures_of, times_of
 from femihcp.problem.paths import walk
 from femihcp.problem.problem import Problem, end_of, material_names, materials_of, measurements_of, start_of
 from femihcp.problem.quantities import Formula, Quantity, Unknown, first_value, number, variables_of
+from femihcp.problem.steady import sink_temperatures
 
 _ROOM = 293.15
 #: An unknown lag is first taken as this share of the record: short, but long enough to show.
 _FIRST_LAG = 0.02
+#: A steady wall is meshed as if it were so many heating depths thick, which resolves a long fin too.
+_STEADY_DEPTHS = 20
 
 
 def reference_temperature(problem: Problem) -> float:
-    """About where the body starts."""
+    """About where the body starts. In a steady test, and before any reading of a steady state, the coldest sink."""
     initial = problem.body.initial_temperature
+    is_unread = all(item.readings is None for item in measurements_of(problem).values())
+    if initial is None or (initial == "steady" and (problem.steady or is_unread)):
+        return min(sink_temperatures(problem))
     if isinstance(initial, Unknown | str):
         firsts = (
             temperatures_of(item, item.readings[np.isfinite(item.readings)][:1])
@@ -88,6 +94,8 @@ def plan(problem: Problem, known: Problem) -> Sizing:
         for times in records
     )
     shortest = min(shortest, (end - start) / 100) if changing else shortest
+    if problem.steady and isinstance(known.body, bodies.Wall):
+        shortest = _across(known.body, known) / _STEADY_DEPTHS**2
     spacings = [spacing for item in problem.maps if (spacing := data_spacing(item, known.body))]
     return Sizing(
         heated=tuple(laws),
@@ -98,6 +106,7 @@ def plan(problem: Problem, known: Problem) -> Sizing:
         diffusivities=_diffusivities(known),
         resolution=problem.mesh,
         tensors=_tensors(known),
+        fronts=not problem.steady and any(map(latent_curve, materials_of(known).values())),
         sensors=_sensor_places(known) if isinstance(known.body, bodies.CadBody) else (),
     )
 
@@ -109,12 +118,18 @@ def _sensor_places(known: Problem) -> tuple[tuple[float, ...], ...]:
     )
 
 
+def _across(body: bodies.Layered, known: Problem) -> float:
+    """The time that heat takes to cross a wall."""
+    pairs = zip(body.layers, _diffusivities(known), strict=False)
+    return sum(number(layer.thickness) / math.sqrt(diffusivity) for layer, (_, diffusivity) in pairs) ** 2
+
+
 def _diffusivities(known: Problem) -> tuple[tuple[str, float], ...]:
     temperature, found, faults = reference_temperature(known), [], []
     for region, material in materials_of(known).items():
         principal = principal_conductivities(material, temperature)
         conductivity = next((value for value in principal if not 0 < value < math.inf), min(principal))
-        capacity = float(capacity_at(material, temperature))
+        capacity = float(sensible_capacity(material)(temperature))
         if 0 < conductivity < math.inf and 0 < capacity < math.inf:
             if isinstance(known.body, bodies.Layered):
                 conductivity = float(conductivity_at(material, temperature))
@@ -132,7 +147,7 @@ def _tensors(known: Problem) -> tuple[tuple[str, tuple[tuple[float, ...], ...]],
     found = []
     for region, material in materials_of(known).items():
         if not is_isotropic(material):
-            capacity = float(capacity_at(material, temperature))
+            capacity = float(sensible_capacity(material)(temperature))
             parts = zip(principal_conductivities(material, temperature), principal_parts(material), strict=True)
             tensor = np.sum([_rounded(value / capacity) * projector for value, (_, projector) in parts], axis=0)
             found.append((region, tuple(map(tuple, in_coordinates(known.body, tensor).tolist()))))

@@ -145,6 +145,9 @@ class Assembly:
                 wall = wall + np.atleast_2d(DetailAt(value.patches, station.places.points).wall)[-len(wall) :]
         variables = {**self._variables(station, station.times[rows]), "T": wall}
         initial = evaluate(known.body.initial_temperature, variables) + np.zeros(wall.shape[1])
+        if is_steady := self.experiment.from_steady:
+            assert isinstance(self.model, ElementModel)
+            initial = self.model.probe(station.places).matrix @ self.model.loads(known.boundaries).initial
         fields = self._estimates(name, variables, wall.shape[1])
         derived = law_fields(law, variables, initial, None if reading.flux is None else reading.flux[rows])
         derived |= normalised_fields(known.output, law, variables, {**fields, **derived})
@@ -154,8 +157,9 @@ class Assembly:
             return dataset(known.body, station.layout, float(station.times[-1]), fields)
         for key, values in fields.items():
             if len(station.baseline) and np.ndim(values) == 2:
-                # Before the start nothing heats the body.
+                # Before the start nothing heats the body, unless it is in a steady state.
                 rest = initial[: values.shape[1]] if key in ("wall_temperature", "fluid_temperature") else 0.0
+                rest = values[0] if is_steady else rest
                 fields[key] = np.vstack(
                     [np.zeros((len(station.baseline), values.shape[1]), values.dtype) + rest, values]
                 )

@@ -12,6 +12,7 @@ from femihcp.inverse.detail.movies import Components
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.movies import adjoint, imposed, separable
 from femihcp.inverse.movies.detail import FineMovies
+from femihcp.inverse.movies.from_steady import from_steady
 from femihcp.inverse.movies.pointwise import pointwise
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
 from femihcp.inverse.movies.steady import SteadyTuning, steady_maps
@@ -49,6 +50,8 @@ def route_of(problem: MovieProblem, method: Method) -> str:
 
 def reduce_movie(problem: MovieProblem, method: Method, with_temperatures: bool = True) -> MovieSolution:
     """The solution's `tuning` is a `MovieTuning`. In the experiment's `reuse` it keeps route and smoothing."""
+    if problem.experiment.from_steady:
+        return from_steady(problem, lambda change: reduce_movie(change, method, with_temperatures))
     kept = problem.experiment.reuse.tuning_as(MovieTuning)
     route, fine = _route_and_detail(problem, method, kept)
     solution = _reduced(fine.rest, method, route, kept.own if kept else None, with_temperatures)
@@ -118,6 +121,8 @@ def _to_points(problem: MovieProblem, solution: MovieSolution) -> None:
 
 def maps_from_movie(experiment: Experiment, method: Method) -> Solution:
     kept = experiment.reuse.tuning_as(SteadyTuning)
+    if experiment.from_steady:
+        return _maps_from_steady(experiment, method, kept)
     earlier = kept.movie if kept and isinstance(kept.movie, MovieTuning) else None
     route, fine = _route_and_detail(MovieProblem(experiment), method, earlier)
     experiment = fine.rest.experiment
@@ -137,7 +142,20 @@ def maps_from_movie(experiment: Experiment, method: Method) -> Solution:
     return solution
 
 
-def _repeat(experiment: Experiment, observations: list[Observation]) -> MovieProblem:
+def _maps_from_steady(experiment: Experiment, method: Method, kept: SteadyTuning | None) -> Solution:
+    """Each repeat finds the state at the start again, so that its error is in the band."""
+    movie = reduce_movie(_repeat(experiment, experiment.observations, kept.movie if kept else None), method)
+    repeats = count()
+
+    def again(records: list[Array]) -> MovieSolution:
+        observations = [replace(item, record=own) for item, own in zip(experiment.observations, records, strict=True)]
+        with checkpoints.scope(f"repeat-{next(repeats)}"):
+            return reduce_movie(_repeat(experiment, observations, movie.tuning), method)
+
+    return steady_maps(MovieProblem(experiment), movie, again, kept)
+
+
+def _repeat(experiment: Experiment, observations: list[Observation], tuning: Tuning | None = None) -> MovieProblem:
     other = experiment.with_observations(observations)
-    other.reuse = Reuse(band=False)
+    other.reuse = Reuse(tuning=tuning, band=False)
     return MovieProblem(other)
