@@ -72,7 +72,7 @@ class Planck:
 
     def varied(self) -> "Planck":
         """The calibration by the constants as they are now."""
-        return Planck(*(number(part) for part in (self.r1, self.r2, self.b, self.f, self.o)))
+        return Planck(number(self.r1), number(self.r2), number(self.b), number(self.f), number(self.o))
 
 
 @dataclass(frozen=True)

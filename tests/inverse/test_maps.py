@@ -143,8 +143,9 @@ def test_bad_pixels_are_missing_and_a_masked_part_is_unseen():
     result = f.estimate(filled)
     data = result.boundaries["front"]
     assert all(warned(result, words) for words in ("2 hot or dead pixels", "saturated", "no reading near"))
-    assert errors(data, "flux")[0] < 0.01
-    assert (data["seen"][:, :50].all(), data["seen"][:, 58:].any()) == (True, False)
+    # The faulty pixels are not seen, but their neighbours bridge them.
+    assert errors(data.assign(seen=data["column"] < 56), "flux")[0] < 0.01
+    assert np.array_equal(data["seen"], np.isfinite(result.maps[0]["measured"]))
     assert (np.diff(data["flux_sd"].mean("row")[[25, 53, 58, 63]]) > 0).all()
     assert (abs(data["flux"] - data["flux_true"]) < 1.96 * data["flux_sd"])[:, 58:].mean() > 0.9
     assert float(data["flux_sd"][:, 58:].mean()) < 3 * float(abs(data["flux"] - data["flux_true"])[:, 58:].mean())

@@ -9,7 +9,7 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -187,7 +187,7 @@ def _mapped(path: Path, frames: list[_StoredFrame]) -> Array | None:
 def _counts(file: IO[bytes], frame: _StoredFrame) -> Array:
     """(rows, columns)."""
     stored = _read_at(file, frame.place, frame.length)
-    counts: Array
+    counts: Any
     if stored.startswith(_PNG):
         from PIL import Image
 
