@@ -93,6 +93,8 @@ class HistoryProblem:
         self.model = experiment.elements(nominal)
         self.floor = experiment.floor(self.model)
         self.noises = [item.noise.with_floor(self.floor) for item in fitted]
+        #: The variance (times, sensors) that a front of latent heat adds as it moves through the mesh.
+        self.ripple: Array | float = 0.0
         self.places = [experiment.places(item, nominal) for item in fitted]
         self.time_constants = [time_constant_of(item.source) for item in fitted]
         self._latest: tuple[Array, dict[str, Quantity]] | None = None
@@ -140,7 +142,7 @@ class HistoryProblem:
             item.sd(None if predicted is None else predicted[rows, column, None], self.floor)
             for column, (rows, item) in enumerate(zip(self._rows, self.experiment.fitted, strict=True))
         ]
-        return self._on_times(sds) ** 2
+        return self._on_times(sds) ** 2 + self.ripple
 
     def whole_variances(self, variances: Array) -> Array:
         """The same on the whole clock."""

@@ -15,6 +15,7 @@ from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.gauss_newton import Step, gauss_newton
 from femihcp.inverse.histories.binning import binned
+from femihcp.inverse.histories.fronts import approached
 from femihcp.inverse.histories.jumps import relocated, with_jumps
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.histories.problem import HistoryProblem, Trajectory, late_start_doubts
@@ -130,6 +131,9 @@ class _Fit:
 def tikhonov(experiment: Experiment, method: Tikhonov) -> Solution:
     problem = HistoryProblem(experiment, fill_gaps=True)
     fit, start = _opening(problem, method)
+    if problem.model.space.fronts and fit.tuning:
+        start = approached(problem, start)
+        fit.variances = problem.variances(None)
     descent = gauss_newton(fit, start, method.max_iterations, "history")
     tuned = fit.tuned
     assert tuned is not None and fit.sd is not None
