@@ -9,6 +9,7 @@ import skfem
 from scipy import sparse
 from skfem.quadrature import get_quadrature
 
+from femihcp.conduction import prisms
 from femihcp.geometry import simplices
 from femihcp.geometry.mesh import Mesh
 from femihcp.problem import bodies
@@ -24,7 +25,7 @@ _ELEMENTS = {1: skfem.ElementLineP2, 2: skfem.ElementTriP2, 3: skfem.ElementTetP
 #: By dimension: straight, and curved.
 _MESHES = {1: (skfem.MeshLine1,), 2: (skfem.MeshTri1, skfem.MeshTri2), 3: (skfem.MeshTet1, skfem.MeshTet2)}
 #: A basis holds every gradient at every quadrature point; in small batches it stays in the processor's cache.
-_CELLS_AT_ONCE = 4000
+_CELLS_AT_ONCE, _PRISMS_AT_ONCE = 4000, 500
 
 
 def weight_of(body: Body) -> Weight:
@@ -37,8 +38,25 @@ def weight_of(body: Body) -> Weight:
     return np.ones_like
 
 
-def unit_matrices(mesh: Mesh, cells: Indices, weight: Weight, tensor: Array | None = None) -> tuple[Sparse, Sparse]:
-    """∫ u v and ∫ ∇u·K∇v over some cells. The `tensor` K (dimension, dimension) is the identity unless it is given."""
+def unit_matrices(mesh: Mesh, region: int, weight: Weight, tensor: Array | None = None) -> tuple[Sparse, Sparse]:
+    """∫ u v and ∫ ∇u·K∇v over a region. The `tensor` K (dimension, dimension) is the identity unless it is given."""
+    is_left = mesh.cell_regions == region
+    triples = mesh.prisms[is_left[mesh.prisms[:, 0]]]
+    matrices, numbers = [], []
+    for first in range(0, len(triples), _PRISMS_AT_ONCE):
+        batch = triples[first : first + _PRISMS_AT_ONCE]
+        nodes = prisms.nodes_of(mesh.cells[batch])
+        sound, masses, stiffnesses = prisms.prism_matrices(mesh.points[nodes], tensor)
+        is_left[batch[sound]] = False
+        matrices.append(masses + 1j * stiffnesses)
+        numbers.append(nodes[sound])
+    summed = _of_simplices(mesh, mesh.cells[is_left], weight, tensor)
+    if matrices:
+        summed = summed + scatter(np.concatenate(matrices), np.concatenate(numbers), len(mesh.points))
+    return summed.real.copy(), summed.imag.copy()
+
+
+def _of_simplices(mesh: Mesh, cells: Indices, weight: Weight, tensor: Array | None) -> Sparse:
     corners, edges = simplices.vertices_of(cells), np.array(simplices.EDGES[mesh.dimension])
     bulges = mesh.points[cells[:, corners.shape[1] :]] - mesh.points[corners[:, edges]].mean(axis=2)
     curved = np.abs(bulges).max(axis=(1, 2)) > 1e-12 * mesh.extent
@@ -53,8 +71,7 @@ def unit_matrices(mesh: Mesh, cells: Indices, weight: Weight, tensor: Array | No
                 if mesh.dimension == 3 and not is_curved
                 else _cell_matrices(_basis(mesh, cells[batch], is_curved), weight, tensor)
             )
-    summed = scatter(both, cells, len(mesh.points))
-    return summed.real.copy(), summed.imag.copy()
+    return scatter(both, cells, len(mesh.points))
 
 
 def _straight_tetrahedra(corners: Array, tensor: Array | None) -> tuple[Array, Array]:

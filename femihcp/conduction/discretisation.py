@@ -162,7 +162,7 @@ class Discretisation:
         key = region, projector.tobytes()
         if key not in known:
             tensor = None if np.array_equal(projector, np.eye(mesh.dimension)) else projector
-            known[key] = unit_matrices(mesh, mesh.cells[mesh.cell_regions == region], self.weight, tensor)
+            known[key] = unit_matrices(mesh, region, self.weight, tensor)
         return self._padded(known[key][0]), self._padded(known[key][1])
 
     def _padded(self, matrix: Sparse) -> Sparse:

@@ -6,7 +6,7 @@ wherever that crushes no cell and changes no surface.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,7 +59,10 @@ def cut_layers(mesh: Mesh, face: Indices, ladder_of: Callable[[Rays], Ladder]) -
         along = rays.sweep(corners)
         boundaries[name] = np.vstack([corners[along.whole], along.pieces(stops)[0]])
     pieces, origins = sweep.pieces(stops)
-    return blends.meshed(np.vstack([cells[sweep.whole], pieces]), np.concatenate([sweep.whole, origins]), boundaries)
+    cut = blends.meshed(np.vstack([cells[sweep.whole], pieces]), np.concatenate([sweep.whole, origins]), boundaries)
+    if face.shape[1] < 3:
+        return cut
+    return replace(cut, prisms=len(sweep.whole) + sweep.prisms(stops, len(mesh.points)))
 
 
 def _without_bridges(mesh: Mesh, face: Indices) -> Mesh:

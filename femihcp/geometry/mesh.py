@@ -18,6 +18,8 @@ class Mesh:
     """`points` are in the body's own axes, in metres. Boundary facets are ordered so that normals point outward.
 
     `joints` holds, for the layer in front of a contact, its facets there and the matching ones of the next layer.
+    `prisms` (n, 3) are the cells that together fill each thin prism. With A, B, C its near corners and A′, B′, C′ the
+    far ones, their vertices are A′ABC, A′B′BC and A′B′C′C.
     """
 
     points: Array
@@ -26,6 +28,7 @@ class Mesh:
     regions: tuple[str, ...]
     boundaries: Mapping[str, Indices]
     joints: Mapping[int, tuple[Indices, Indices]] = field(default_factory=dict)
+    prisms: Indices = field(default_factory=lambda: np.zeros((0, 3), dtype=int))
 
     @property
     def dimension(self) -> int:

@@ -31,6 +31,13 @@ class Sweep:
     origins: Indices
     whole: Indices
 
+    def prisms(self, stops: Indices, first_cut: int) -> Indices:
+        """Of tetrahedra: which of the `pieces` (n, 3) fill a prism whose far corners are cuts, from this vertex on."""
+        slabs = np.array([stops[self.rays, level + self.far] for level in range(stops.shape[1] - 1)])
+        kept = is_proper(slabs.reshape(-1, 4)).reshape(len(slabs), -1, 3)
+        is_whole = kept.all(axis=2) & (slabs[:, 2::3, :3] >= first_cut).all(axis=2)
+        return (np.cumsum(kept) - 1).reshape(kept.shape)[is_whole]
+
     def pieces(self, stops: Indices) -> tuple[Indices, Indices]:
         """The simplices between the vertices `stops` (rays, levels), and the simplex that each came from."""
         slabs = np.vstack([stops[self.rays, level + self.far] for level in range(stops.shape[1] - 1)])
@@ -137,10 +144,10 @@ class Rays:
             for feet, tips in _staircases(count, width):
                 keys = ordered[chosen][:, feet].astype(np.int64) * len(self._on_face) + ordered[chosen][:, tips]
                 path = np.searchsorted(self._keys, keys)
-                for moving in range(width - 1):
-                    rays.append(np.hstack([path[:, : moving + 1], path[:, moving:]]))
-                    far.append(np.tile(np.arange(width) <= moving, (len(chosen), 1)).astype(int))
-                    origins.append(chosen)
+                is_far = np.arange(width) <= np.arange(width - 1)[:, None]
+                rays.append(path[:, np.arange(width) - ~is_far].reshape(-1, width))
+                far.append(np.tile(is_far, (len(chosen), 1)).astype(int))
+                origins.append(np.repeat(chosen, width - 1))
         return Sweep(np.vstack(rays), np.vstack(far), np.concatenate(origins), np.flatnonzero(counts % width == 0))
 
 

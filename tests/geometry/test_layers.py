@@ -9,8 +9,9 @@ import pytest
 from support import MATERIALS, T0, cone
 
 import femihcp as f
+from femihcp.api.validation.depths import write_plate
 from femihcp.api.validation.exact_walls import layered_rise
-from femihcp.conduction.assembly import patch
+from femihcp.conduction.assembly import patch, unit_matrices
 from femihcp.geometry import simplices
 from femihcp.geometry.drawn import drawn_mesh
 from femihcp.geometry.export import write_named
@@ -137,6 +138,30 @@ def test_an_imported_mesh_carries_heat_that_goes_a_twentieth_of_a_cell_deep(dept
     mesh = grid_mesh([COARSE, COARSE, depths], lambda centres: (centres[:, 2] > skin) * bool(skin))
     found = rises(heated_problem(mesh, tmp_path / "a.msh", POINTS, 0.1, materials))
     assert found == pytest.approx(FLUX * layered_rise(layers, np.array([0.1]))[0], rel=5e-3)
+
+
+def test_very_thin_layers_leave_no_ripple(tmp_path):
+    points = [(x, y, 0) for x in np.linspace(0.1, 19.9, 30) for y in np.linspace(0.1, 15.9, 30)]
+    problem = heated_problem(BODIES["one box"](), tmp_path / "a.msh", points, 0.004)
+    write_plate(tmp_path / "b.msh")
+    found = rises(replace(problem, body=replace(problem.body, file=tmp_path / "b.msh", regions={"plate": "glue"})))
+    errors = found / (FLUX * layered_rise([(6 * MM, *GLUE)], np.array([0.004]))) - 1
+    assert np.sqrt(np.mean(errors**2)) < 3e-4
+
+
+def test_prisms_among_tetrahedra_pass_the_patch_test():
+    """A uniform gradient sends no heat into any inner node, in curved cells too, and the volume is kept."""
+    sizing = replace(sizing_of(("surface",), 0.05 * MM, (("body", 1.0),)), resolution=f.Resolution(size=4 * MM))
+    mesh = with_layers(drawn_mesh(cone(axisymmetric=False), sizing), sizing)
+    tensor = np.array([[2.0, 0.3, 0.1], [0.3, 1.0, 0.2], [0.1, 0.2, 3.0]])
+    mass, stiffness = unit_matrices(mesh, 0, np.ones_like, tensor)
+    plain = unit_matrices(replace(mesh, prisms=mesh.prisms[:0]), 0, np.ones_like, tensor)[1]
+    flows = stiffness @ mesh.points
+    assert stiffness.nnz > 1.1 * plain.nnz
+    assert (
+        np.abs(np.delete(flows, np.vstack(list(mesh.boundaries.values())), axis=0)).max() < 1e-8 * np.abs(flows).max()
+    )
+    assert mass.sum() == pytest.approx(measures(mesh)[0], rel=1e-9, abs=0)
 
 
 def test_plastic_beside_steel_is_not_cooled_over_a_whole_cell(tmp_path):
