@@ -28,6 +28,10 @@ _UNSTEADY = 0.01
 _SAMPLED_POINTS = 5000
 
 
+class StandardError(Noise):
+    """That of a record's mean, as its own scatter shows it."""
+
+
 def averaged(problem: Problem) -> Problem:
     """With every sensor and map read once, at 0 s. A problem that is not steady is left as it is."""
     if not problem.steady:
@@ -55,9 +59,9 @@ def _mean_of(problem: Problem, path: str, item: Sensor | Map) -> tuple[Sensor | 
     wild = _wild(trace[used]) if item.screen else np.zeros(used.sum(), dtype=bool)
     used[np.flatnonzero(used)[wild]] = False
     mean = _mean_picture(item.readings, used)
-    notes: list[str] = (
-        [f"{label}: {wild.sum()} readings far from the rest are left out of its mean."] if wild.any() else []
-    )
+    notes: list[str] = []
+    if wild.any():
+        notes.append(f"{label}: {wild.sum()} readings far from the rest are left out of its mean.")
     level = temperatures_of(item, np.array([np.nanmean(mean)]))[0]
     rise = max(abs(level - sink) for sink in sink_temperatures(problem))
     notes += _drift_doubts(label, times_of(item)[used], trace[used], rise)
@@ -107,7 +111,7 @@ def _noise_of_mean(trace: Array, stated: Noise | None) -> Noise | None:
     # Readings that stay on two rungs of their rounding do not average it away.
     rungs = np.unique(trace.round(9))
     rounding = float(np.ptp(rungs)) / math.sqrt(12) if len(rungs) == 2 < len(trace) else 0.0
-    return Noise(max(error, least.absolute, rounding), least.relative)
+    return StandardError(max(error, rounding), least.relative) if max(error, rounding) > least.absolute else least
 
 
 def _drift_doubts(label: str, times: Array, trace: Array, rise: float) -> Iterator[Doubt]:

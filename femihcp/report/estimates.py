@@ -20,6 +20,7 @@ from femihcp.report.field_sections import (
 )
 from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Page, Picture, Section, TextTable
+from femihcp.report.steady import moment, sensors_chart
 from femihcp.report.verdicts import judgement_of, other_warnings
 
 _RESULTS = ("boundaries/", "surfaces/", "profiles/")
@@ -109,11 +110,11 @@ def _budget(summary: Summary, groups: Groups, display: Display) -> Section:
 
 
 def _body(summary: Summary, groups: Groups, display: Display) -> Section:
-    section, when = Section("On the body"), display.text(summary["end"], "s")
-    if "depths" in groups and summary["kind"] == "simulation":
+    section, when = Section("On the body"), moment(summary)
+    if "depths" in groups and (summary["kind"] == "simulation" or "steady" in summary):
         section.draw(
             "depths",
-            f"Temperature through the wall at t = {when}.",
+            f"Temperature through the wall {when}.",
             charts.curve(groups["depths"], "temperature", display),
         )
     if "mesh" not in groups:
@@ -123,7 +124,7 @@ def _body(summary: Summary, groups: Groups, display: Display) -> Section:
     if groups["mesh"].sizes["axis"] == 2:
         section.draw(
             "section",
-            f"Temperature inside the body at t = {when}, with the mesh.",
+            f"Temperature inside the body {when}, with the mesh.",
             charts.section(groups["mesh"], display),
         )
     return section
@@ -133,7 +134,9 @@ def _fit(summary: Summary, groups: Groups, display: Display) -> Section:
     title = "How well the model fits the readings" if summary["kind"] == "estimate" else "Simulated readings"
     rows = findings.fit(summary)
     section = Section(title, tables=[TextTable(rows)] if rows else [])
-    for kind in ("sensors", "maps"):
+    if "steady" in summary and (sensors := dict(named(groups, "sensors"))):
+        section.draw("fit-sensors", "The sensors: readings and model.", sensors_chart(sensors, display))
+    for kind in ("maps",) if "steady" in summary else ("sensors", "maps"):
         for name, data in named(groups, kind):
             words = sentence(CaseNames(summary).readings(f"{kind}/{name}"))
             if "picture" in data:

@@ -98,7 +98,15 @@ def _totals(summary: Mapping[str, Any], display: Display, names: CaseNames) -> R
             # Once the heating has died away, the digits of what is left are noise.
             step = max(abs(power["value"]), mean_power) / 10 ** (_DIGITS_WITHOUT_BAND - 1)
             words = display.to_nearest(power["value"], power["unit"], step)
-            rows.append((f"Net power into {names.boundary(name)} at the end", words))
+            rows.append((f"Net power into {names.boundary(name)}" + " at the end" * ("steady" not in summary), words))
+    for name, face in summary.get("steady", {}).get("faces", {}).items():
+        if "net_flux" in face:
+            words = display.text(face["net_flux"], "W/m2", digits=_DIGITS_WITHOUT_BAND)
+            rows.append((f"Net flux into {names.boundary(name)}", words))
+        if "wall_temperature" in face:
+            rows.append(
+                (f"Temperature of {names.boundary(name)}", display.to_nearest(face["wall_temperature"], "K", 0.1))
+            )
     return rows
 
 
@@ -173,11 +181,12 @@ def overview_rows(facts: Mapping[str, Any]) -> Rows:
     """What `check` shows."""
     display, mesh = Display(facts), facts["mesh"]
     rows = [("body", f"{facts['shape']}, {mesh['dimension']}D; {mesh['nodes']:,} nodes in {mesh['cells']:,} cells")]
-    rows.append(("heating", f"from {display.text(facts['start'], 's')} to {display.text(facts['end'], 's')}"))
+    is_steady = facts["end"] is None
+    span = "" if is_steady else f"from {display.text(facts['start'], 's')} to {display.text(facts['end'], 's')}"
+    rows.append(("heating", span or "steady"))
     for label, found in facts["readings"].items():
-        words = f"{counted(found['times'], 'time')} at {counted(found['points'], 'point')}" + (
-            ", virtual" if found["virtual"] else ""
-        )
+        words = f"{counted(found['times'], 'time')} at " * (not is_steady) + counted(found["points"], "point")
+        words += ", virtual" * found["virtual"]
         if "lowest" in found:
             noise = f"{found['noise']:.2g} K" + (
                 f" and {found['relative_noise']:.1%}" if found["relative_noise"] else ""
@@ -190,12 +199,8 @@ def overview_rows(facts: Mapping[str, Any]) -> Rows:
         if "noise_found" in found:
             rows.append(("  its noise", found["noise_found"]))
     rows += [("unknown", f"{CaseNames(facts).of(path)}, as a {extent}") for path, extent in facts["unknowns"].items()]
-    rows.append(
-        (
-            "Fo",
-            f"{facts['fourier']:.3g}, on the {facts['length']['is']} of {display.text(facts['length']['value'], 'm')}",
-        )
-    )
+    length = f"the {facts['length']['is']} of {display.text(facts['length']['value'], 'm')}"
+    rows.append(("length in Bi", length) if is_steady else ("Fo", f"{facts['fourier']:.3g}, on {length}"))
     biots = [f"{name}: " + ("h is unknown" if biot is None else f"{biot:.3g}") for name, biot in facts["biot"].items()]
     rows += [
         ("Bi", ", ".join(biots) or "no convection"),

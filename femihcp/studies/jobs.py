@@ -198,7 +198,7 @@ def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any]
     }
     summary["warnings"] = _all_warnings(experiment, summary, outcome.groups)
     if experiment.problem.steady:
-        summary = timeless_summary(summary, outcome.groups)
+        summary = timeless_summary(experiment.problem, summary, outcome.groups)
     summary["seconds"] = time.perf_counter() - began
     return Outcome(plain(with_verdict(summary)), outcome.groups)
 

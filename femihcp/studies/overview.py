@@ -51,6 +51,8 @@ def one_dimensional_verdict(experiment: Experiment) -> str:
     body, depth = experiment.nominal.body, heating_depth(experiment)
     if isinstance(body, bodies.Wall):
         return "the body is one-dimensional"
+    if experiment.from_steady:
+        return "not in general: in a steady state heat has had time to spread along the body"
     if isinstance(body, bodies.Calorimeter | bodies.RibbonThermocouple):
         return "no: the gauge exchanges heat sideways with its glue and host"
     radius = number(getattr(body, "radius", None)) or number(getattr(body, "nose_radius", None)) / 2
@@ -104,12 +106,12 @@ def overview(problem: Problem) -> dict[str, Any]:
             "shape": problem.body.shape,
             "readings": {item.label: _described(item) for item in experiment.observations},
             "unknowns": {path: unknown.estimate for path, unknown in experiment.unknowns.items()},
-            "start": experiment.start,
-            "end": experiment.end,
+            "start": None if problem.steady else experiment.start,
+            "end": None if problem.steady else experiment.end,
             "model": kernel.name if kernel else "finite elements",
             "mesh": {"dimension": mesh.dimension, "nodes": len(mesh.points), "cells": len(mesh.cells)},
             "length": {"value": length, "is": meaning},
-            "fourier": (heating_depth(experiment) / length) ** 2,
+            "fourier": None if problem.steady else (heating_depth(experiment) / length) ** 2,
             "biot": _biot_numbers(experiment, length),
             "one_dimensional": one_dimensional_verdict(experiment),
             "method": method,

@@ -2,6 +2,7 @@
 
 Each node i balances  C(T) dT/dt = Q[i−1] − Q[i] + loads,  where Q[i] = k(mean T) shape (T[i] − T[i+1]). Behind the
 sensor that gives the next temperature. Before it the temperatures are known, and it gives Q[i−1] and so T[i−1].
+Latent heat adds dE(T)/dt to the left side.
 """
 
 import math
@@ -14,7 +15,8 @@ import numpy as np
 from femihcp.inverse.published.chain import Chain, on_nodes
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import ComputationError, refuse
-from femihcp.problem.materials import capacity_at, conductivity_at
+from femihcp.problem.latent import latent_curve, sensible_capacity
+from femihcp.problem.materials import conductivity_at
 
 #: The explicit scheme takes some seconds for this many steps of a node.
 _MOST_NODE_STEPS = 3e8
@@ -25,6 +27,10 @@ _LEAST_PROPERTY = 0.01
 #: An outer node's temperature and its link's conductivity are found in turn. Each round gains the factor by which k
 #: changes across half a cell, so this many leave no error.
 _ROUNDS = 4
+#: A cell's latent heat is the mean at so many places in it, as shares of its width from its node.
+_WITHIN_CELL = (np.arange(16) + 0.5) / 16 - 0.5
+#: So many halvings find the temperature that takes up a step's heat.
+_BISECTIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +58,10 @@ class March:
         # The surface goes further than the sensor does, so the tables reach twice its range to either side.
         margin = 2 * np.ptp(seen) + 1
         self._rows = np.linspace(max(seen.min() - margin, 0.1), seen.max() + margin, _TABLE_ROWS)
-        self._conductivity, self._capacity = (
-            np.array([self._table(law(material, self._rows), seen) for material in chain.materials])
-            for law in (conductivity_at, capacity_at)
-        )
+        self._conductivity = np.array([self._table(conductivity_at(one, self._rows), seen) for one in chain.materials])
+        self._capacity = np.array([self._table(sensible_capacity(one)(self._rows), seen) for one in chain.materials])
+        curves = map(latent_curve, chain.materials)
+        self._latent = np.array([curve(self._rows) if curve else 0 * self._rows for curve in curves])
         self._refuse_endless(float(np.median(seen)))
 
     def _table(self, values: Array, seen: Array) -> Array:
@@ -91,6 +97,15 @@ class March:
         lent = (chain.volumes[link, side] * self._property(self._capacity, link, temperature) for link, side in halves)
         return sum(lent, chain.capacities[node] + 0 * temperature)
 
+    def _latent_energy(self, node: int, temperature: Array, flow: Array) -> Array:
+        """Of a node's cell, across which the `flow` sets the fall in temperature."""
+        chain, total = self.chain, 0 * temperature
+        for link, side in ((node, 0), (node - 1, 1)):
+            if 0 <= link < len(chain.kinds) and self._latent[chain.kinds[link]].any():
+                across = temperature + np.outer(_WITHIN_CELL, flow / self._conductance(link, temperature, temperature))
+                total = total + chain.volumes[link, side] * self._property(self._latent, link, across).mean(axis=0)
+        return total
+
     def _conductance(self, link: int, near: Array, far: Array) -> Array:
         return self.chain.shapes[link] * self._property(self._conductivity, link, (near + far) / 2)
 
@@ -100,7 +115,7 @@ class March:
         node = chain.sensor
         ends = np.column_stack([sensor] if self._imposed is None else [sensor, self._imposed])
         links = (chain.shapes, chain.volumes, chain.kinds, chain.capacities)
-        tables = (self._rows, self._conductivity, self._capacity)
+        tables = (self._rows, self._conductivity, self._capacity, self._latent)
         cells = _Cells(node, *links, *tables, self._loads)
         span = self.times[1] - self.times[0]
         behind, steps = _explicit(cells, span, ends, self._initial, self.fourier)
@@ -110,6 +125,7 @@ class March:
             here = profile[0]
             gained, convection, radiance = self._loads[:, :, index]
             rate = np.gradient(here, span, edge_order=2)
+            flow = flow + np.gradient(self._latent_energy(index, here, flow), span, edge_order=2)
             flow = flow + self._stored(index, here) * rate - (gained - convection * here - radiance * here**4)
             if index:
                 outer = here
@@ -141,6 +157,7 @@ class _Cells(NamedTuple):
 
     rows (rows,)                                even temperatures
     conductivity, capacity (materials, rows)    k and ρc at them
+    latent (materials, rows)                    E at them
     loads (3, times, nodes)                     a, b and e, where a node gains a − b T − e T⁴
     """
 
@@ -152,6 +169,7 @@ class _Cells(NamedTuple):
     rows: Array
     conductivity: Array
     capacity: Array
+    latent: Array
     loads: Array
 
 
@@ -161,7 +179,7 @@ def _rates(cells: _Cells, state: Array, last: int, index: int, share: float, lin
 
     Returns the fastest rate at which a node relaxes, 2α/Δx² on an even grid. `links` is room for the conductances.
     """
-    sensor, shapes, volumes, kinds, capacities, rows, conductivity, capacity, loads = cells
+    sensor, shapes, volumes, kinds, capacities, rows, conductivity, capacity, _, loads = cells
     size = len(state)
     scale = 1 / (rows[1] - rows[0])
     for link in range(sensor, size - 1):
@@ -184,6 +202,33 @@ def _rates(cells: _Cells, state: Array, last: int, index: int, share: float, lin
     return fastest
 
 
+@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+def _lent(cells: _Cells, table: Array, node: int, temperature: float) -> float:
+    """Σ volume × the table's value, over the two halves of a node's cell."""
+    position = (temperature - cells.rows[0]) / (cells.rows[1] - cells.rows[0])
+    total = cells.volumes[node - 1, 1] * _looked_up(table, cells.kinds[node - 1], position)
+    if node < len(cells.kinds):
+        total += cells.volumes[node, 0] * _looked_up(table, cells.kinds[node], position)
+    return total
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _less_latent(cells: _Cells, node: int, here: float, change: float) -> float:
+    """What is left of a `change` of temperature, once the latent heat on its way has been taken up."""
+    before = _lent(cells, cells.latent, node, here)
+    if _lent(cells, cells.latent, node, here + change) == before:
+        return change
+    stored = cells.capacities[node] + _lent(cells, cells.capacity, node, here)
+    low, high = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        share = (low + high) / 2
+        if share + (_lent(cells, cells.latent, node, here + share * change) - before) / (stored * change) > 1:
+            high = share
+        else:
+            low = share
+    return low * change
+
+
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
 def _explicit(cells: _Cells, span: float, ends: Array, initial: Array, fourier: float) -> tuple[Array, int]:
     """The temperatures (times, 2) of the nodes next behind the sensor, and the steps taken:  T ← T + Δt dT/dt.
@@ -198,6 +243,7 @@ def _explicit(cells: _Cells, span: float, ends: Array, initial: Array, fourier: 
     rates = np.zeros(size)
     found = np.zeros((len(ends), min(2, size - 1 - sensor)))
     steps = 0
+    has_latent = cells.latent.any()
     for index in range(len(ends)):
         for column in range(found.shape[1]):
             found[index, column] = state[sensor + 1 + column]
@@ -207,7 +253,8 @@ def _explicit(cells: _Cells, span: float, ends: Array, initial: Array, fourier: 
             # On an even grid the limit 2 Fo/fastest is the familiar Fo Δx²/α; it is kept anew at every step.
             part = (1 - share) / max(1, math.ceil((1 - share) * span * fastest / (2 * fourier)))
             for node in range(sensor + 1, last + 1):
-                state[node] += part * span * rates[node]
+                change = part * span * rates[node]
+                state[node] += _less_latent(cells, node, state[node], change) if has_latent else change
             share += part
             steps += 1
             state[sensor] = ends[index, 0] + share * (ends[index + 1, 0] - ends[index, 0])
