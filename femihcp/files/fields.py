@@ -22,9 +22,10 @@ from femihcp.problem.frames import axes_of
 from femihcp.problem.kinds import Kind
 from femihcp.problem.verdict import Doubt
 
-#: A field that varies round the axis by more than this share of its size is no field of a body of revolution.
-_ROUND_THE_AXIS = 0.02
-#: So many cells show whether it does.
+#: Values at one place, such as those of different meridians, may differ by this share of the field's size.
+_AMBIGUOUS = 0.02
+_ONE_SHEET = "Give all three coordinates, or set dataset to one zone."
+#: So many cells show whether they do.
 _SAMPLED_CELLS = 1000
 #: Points whose coordinates agree to this share of the field's extent are one point, which two zones share.
 _SAME_POINT = 1e-7
@@ -45,14 +46,22 @@ def read_field(raw: Mapping[str, Any], options: Options, kind: Kind, context: Co
     parts = [_read_zone(path, zone, raw, kind, context) for zone in zones]
     points, values, cells = _joined(parts)
     coordinates = _body_coordinates([str(name).strip().casefold() for name in names], context.body)
+    is_revolved = len(coordinates) < len(names) and "r" in coordinates
     try:
-        if len(coordinates) == len(names):
-            return SampledField(points, values, coordinates, cells, raw["file"])
-        if "r" not in coordinates:
-            return SampledField(points[:, :2], values, coordinates, cells, raw["file"])
-        return _about_axis(SampledField(points, values, ("x", "y", "z"), cells, raw["file"]), kind, context)
+        if is_revolved:
+            # Points are joined on the surface itself. In r and z any sector of it then serves.
+            whole = SampledField(points, values, ("x", "y", "z"), cells)
+            x, y, z = whole.points.T
+            points, values, cells = np.column_stack([np.hypot(x, y), z]), whole.values, whole.cells
+        points = points[:, : len(coordinates)]
+        field = SampledField(points, values, coordinates, cells, raw["file"])
     except InputError as error:
         raise error.in_file(str(path)) from None
+    if (swing := _disagreement(field, points, values, cells)) > _AMBIGUOUS * np.abs(field.values).max():
+        what = "varies round the axis" if is_revolved else "has values at the same coordinates that differ"
+        remedy = "Set axisymmetric = false, or export one meridian." if is_revolved else _ONE_SHEET
+        context.warnings.append(Doubt(f"{field.source}: the field {what}, by {swing:.3g} {kind.unit} rms.", remedy))
+    return field
 
 
 def _body_coordinates(names: list[str], body: Body | None) -> tuple[str, ...]:
@@ -120,15 +129,10 @@ def _with_values_at_corners(parts: list[_ZoneValues]) -> list[_ZoneValues]:
     return [*(part for part in parts if not part.is_centred), _ZoneValues(points[kept], values, corners, counts, False)]
 
 
-def _about_axis(field: SampledField, kind: Kind, context: Context) -> SampledField:
-    """A field in x, y and z as one in r and z. Any sector of the body will do."""
-    assert field.cells is not None
-    points = np.column_stack([np.hypot(field.points[:, 0], field.points[:, 1]), field.points[:, 2]])
-    found = SampledField(points, field.values, ("r", "z"), field.cells, field.source)
-    sampled = field.cells[:: 1 + len(field.cells) // _SAMPLED_CELLS]
-    r, z = points[sampled].mean(axis=1).T
-    swing = float(np.sqrt(np.mean((found({"r": r, "z": z}) - field.values[sampled].mean(axis=1)) ** 2)))
-    if swing > _ROUND_THE_AXIS * np.abs(field.values).max():
-        reason = f"{field.source}: the field varies round the axis by {swing:.3g} {kind.unit}, but the body does not."
-        context.warnings.append(Doubt(reason, "Set axisymmetric = false, or export one meridian."))
-    return found
+def _disagreement(field: SampledField, points: Array, values: Array, cells: Indices | None) -> float:
+    """How far, rms, the field is from the values that it was made of. It is, where they lie over each other."""
+    sampled = np.arange(len(points))[:, None] if cells is None else cells
+    sampled = sampled[np.isfinite(points.sum(axis=1) + values)[sampled].all(axis=1)]
+    sampled = sampled[np.random.default_rng(0).permutation(len(sampled))[:_SAMPLED_CELLS]]
+    found = field(dict(zip(field.coordinates, points[sampled].mean(axis=1).T, strict=True)))
+    return float(np.sqrt(np.mean((found - values[sampled].mean(axis=1)) ** 2)))

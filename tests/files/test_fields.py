@@ -125,6 +125,12 @@ def test_a_body_of_revolution_takes_any_sector_but_doubts_incidence(tmp_path):
     assert "varies round the axis" in case.source.warnings[0]
 
 
+@pytest.mark.parametrize("zone", ["ZONE I=41, J=5, F=POINT\n", "ZONE I=205, F=POINT\n"], ids=["cells", "points"])
+def test_two_sides_that_lie_over_each_other_are_doubted(tmp_path, zone):
+    lower = lines(*np.column_stack([X.ravel(), Y.ravel(), NODAL + 80]))
+    assert "same coordinates" in load(tmp_path, "wall.dat", HEAD + zone + ROWS + zone + lower).source.warnings[0]
+
+
 def table(x, y):
     return "X Y Taw\n" + lines(*np.column_stack([x.ravel(), y.ravel(), plane(x, y).ravel() + 1e4]))
 

@@ -59,6 +59,12 @@ def test_a_snapshot_starts_from_its_wind_off_picture(pattern):
     assert_right(f.estimate(strip(1.2, after, MAP, "measured", {"start": START}, before=before)), 0.015)
 
 
+def test_an_exact_and_uniform_wind_off_picture_is_no_fault():
+    case = strip(1.2, cold_film()[-1], MAP, "measured", {"start": START}, before=np.full(PIXELS, T0))
+    experiment = Experiment(case)
+    assert experiment.problem.body.initial_temperature == T0 and experiment.observations[0].valid.all()
+
+
 def test_a_wind_off_picture_opens_a_movie_that_begins_late():
     readings = noisy(warm_film())
     assert_right(

@@ -64,10 +64,8 @@ def _zones(text: str, options: Options, notes: list[str]) -> tuple[list[str], li
 
 def read_tecplot_zones(text: str, options: Options, notes: list[str]) -> list[SurfaceZone]:
     names, zones = _zones(text, options, notes)
-    frames, times = _frames(zones)
-    if len(frames) > 1 and (times is not None or not any(zone.centred for zone in zones)):
-        rule = f"holds the same surface {len(frames)} times"
-        raise refuse(rule, "Export one solution, or set dataset to the title of one zone.")
+    if (times := _frames(zones)[1]) is not None:
+        raise refuse(f"holds solutions at {len(times)} times", "Export one, or set dataset to the title of one zone.")
     found = []
     for zone in zones:
         nodal = tuple(_column(name, index, [[zone]]) for index, name in enumerate(names))
