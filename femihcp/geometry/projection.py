@@ -41,6 +41,11 @@ class Sheet:
         parts = [self._feet(part) for part in np.array_split(points, 1 + len(points) // _POINTS_AT_ONCE)]
         return Feet(*(np.concatenate([getattr(part, key) for part in parts]) for key in ("cells", "weights", "gaps")))
 
+    def touching(self, cells: Indices) -> tuple[Indices, Indices]:
+        """Pairs of a place in `cells` and a cell that shares a corner with the one there, itself included."""
+        pairs = (sparse.csr_array(self._around.T)[cells] @ self._around).tocoo()
+        return pairs.row, pairs.col
+
     def _feet(self, points: Array) -> Feet:
         cells = np.zeros(len(points), dtype=int)
         weights = np.zeros((len(points), self.cells.shape[1]))

@@ -98,12 +98,18 @@ class SampledField:
     def gaps(self, variables: Variables, extent: float) -> Array:
         """How far each point lies from the field; zero where it is covered. `extent` is the size of their surface."""
         feet, _ = self._footing(variables)
-        corners = self.points[self._footing.sheet.cells[feet.cells]]
+        sheet = self._footing.sheet
         distances = np.linalg.norm(feet.gaps, axis=1)
-        towards = feet.gaps / np.maximum(distances, 1e-300)[:, None]
-        widths = np.ptp(np.einsum("pcx,px->pc", corners, towards), axis=1)
-        lengths = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-        return np.where(distances > _OVERHANG * widths + _SAG * lengths + _DRAWING * extent, distances, 0.0)
+        lengths = np.linalg.norm(np.ptp(self.points[sheet.cells[feet.cells]], axis=1), axis=1)
+        allowed = _SAG * lengths + _DRAWING * extent
+        far = np.flatnonzero(distances > allowed)
+        # The nearest cell may be a sliver along the edge, so its neighbours show the spacing across it.
+        rows, cells = sheet.touching(feet.cells[far])
+        towards = (feet.gaps[far] / distances[far, None])[rows]
+        widths = np.zeros(len(far))
+        np.maximum.at(widths, rows, np.ptp(np.einsum("pcx,px->pc", self.points[sheet.cells[cells]], towards), axis=1))
+        allowed[far] += _OVERHANG * widths
+        return np.where(distances > allowed, distances, 0.0)
 
 
 def _checked(given: object, count: int) -> Indices:

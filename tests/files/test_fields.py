@@ -80,7 +80,9 @@ def test_every_layout_gives_a_linear_field_exactly(tmp_path, name):
     assert_is_the_plane(load(tmp_path, name, TEXTS[name]))
 
 
-@pytest.mark.parametrize("suffix", ["vts", "vtu", "vtp", "vtm"])
+@pytest.mark.parametrize(
+    "suffix", ["vtu", *(pytest.param(own, marks=pytest.mark.slow) for own in ("vts", "vtp", "vtm"))]
+)
 def test_xml_vtk_files_are_read(tmp_path, suffix):
     import pyvista
 

@@ -65,6 +65,7 @@ def test_an_exact_and_uniform_wind_off_picture_is_no_fault():
     assert experiment.problem.body.initial_temperature == T0 and experiment.observations[0].valid.all()
 
 
+@pytest.mark.slow
 def test_a_wind_off_picture_opens_a_movie_that_begins_late():
     readings = noisy(warm_film())
     assert_right(
@@ -72,6 +73,7 @@ def test_a_wind_off_picture_opens_a_movie_that_begins_late():
     )
 
 
+@pytest.mark.slow
 def test_a_constant_is_found_on_a_warm_body():
     readings = noisy(surface(TIMES, convection(from_time(START), 1e3), WARM))
     result = f.estimate(strip(TIMES, readings, replace(MAP, h=f.Unknown()), "measured", {"start": START}))
@@ -116,6 +118,7 @@ def test_the_noise_of_a_sensors_first_reading_is_in_the_band():
     assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.4 and flux.sd < 300
 
 
+@pytest.mark.slow
 def test_a_history_takes_its_baseline_and_doubts_sensors_that_disagree():
     times = np.linspace(-0.5, 2, 101)
     record, law = noisy(311 + wall_rise(times.clip(0), 1e-3), 0.005), f.Boundary(f.Unknown("history"))

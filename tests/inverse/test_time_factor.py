@@ -48,7 +48,9 @@ def profile():
     return (np.arange(len(H)) + 0.5) * 0.032 / len(H), H
 
 
-@pytest.mark.parametrize("course", [COURSE, PULSE], ids=["start-up", "after the wind is off"])
+@pytest.mark.parametrize(
+    "course", [COURSE, pytest.param(PULSE, marks=pytest.mark.slow)], ids=["start-up", "after the wind is off"]
+)
 def test_a_snapshot_takes_a_factor(course):
     picture = noisy(surface([1.0], convection(factor(course)))[0])
     law = f.Boundary(h=f.Unknown("map", time_factor=course), fluid_temperature=FLUID)
