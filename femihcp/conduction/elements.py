@@ -178,19 +178,36 @@ class ElementModel:
 
     def _stepped(self, loads: Loads, laws: Laws, times: Array, places: Sequence[Places], keep_fields: bool) -> Response:
         stepper = Stepper(loads, self.start, self.resolution, self.work, self.rise)
+        marched = None
+        if self.space.mesh.dimension == 1:
+            from femihcp.conduction.banded import compiled_march
+
+            marched = compiled_march(stepper, times)
         readers = [] if keep_fields else [self.probe(place).matrix for place in places]
-        readings = [np.empty((len(times), reader.shape[0])) for reader in readers]
-        fields = np.empty((len(times) if keep_fields else 1, self.space.size))
-        reactions = np.empty((len(times), len(loads.fixed)))
-        for index, state in enumerate(stepper.march(times)):
-            for reading, reader in zip(readings, readers, strict=True):
-                reading[index] = reader @ state.temperature
-            fields[index if keep_fields else 0], reactions[index] = state.temperature, state.reaction[loads.fixed]
+        if marched is None:
+            readings, fields, reactions = self._marched(stepper, times, readers, keep_fields)
+        else:
+            fields, reactions = marched
+            readings = [(reader @ fields.T).T for reader in readers]
         ranges = self._ranges(stepper.lowest, stepper.highest)
         if keep_fields:
             self._record = laws, times, States(loads, fields, reactions, ranges)
             return self._read(self._record[2], places)
-        return Response(readings, self._imposed_fluxes(loads, reactions, places), fields, ranges)
+        return Response(readings, self._imposed_fluxes(loads, reactions, places), fields[-1:].copy(), ranges)
+
+    def _marched(
+        self, stepper: Stepper, times: Array, readers: list[Sparse], keep_fields: bool
+    ) -> tuple[list[Array], Array, Array]:
+        """The readings, the fields (or the last one alone), and the reactions."""
+        fixed = stepper.loads.fixed
+        readings = [np.empty((len(times), reader.shape[0])) for reader in readers]
+        fields = np.empty((len(times) if keep_fields else 1, self.space.size))
+        reactions = np.empty((len(times), len(fixed)))
+        for index, state in enumerate(stepper.march(times)):
+            for reading, reader in zip(readings, readers, strict=True):
+                reading[index] = reader @ state.temperature
+            fields[index if keep_fields else 0], reactions[index] = state.temperature, state.reaction[fixed]
+        return readings, fields, reactions
 
     def _imposed_fluxes(self, loads: Loads, reactions: Array, places: Sequence[Places]) -> dict[int, Array]:
         """The flux is the residual of the discrete equations, through the consistent boundary mass matrix."""

@@ -70,8 +70,8 @@ class Loads:
         self.reaction: Array = np.zeros(space.size)
         self.imposed = {name: law.temperature for name, law in laws.items() if law.temperature is not None}
         self.fixed = np.unique(np.concatenate([[], *(space.face(name).nodes for name in self.imposed)])).astype(int)
-        self._at_nodes = {name: variables_at(space.body, space.points[space.face(name).nodes]) for name in self.imposed}
-        for name, variables in self._at_nodes.items():
+        self.at_nodes = {name: variables_at(space.body, space.points[space.face(name).nodes]) for name in self.imposed}
+        for name, variables in self.at_nodes.items():
             variables["surface"] = sparse.eye_array(len(space.face(name).nodes), format="csr")
         self.parts = [
             _load(name, space.face(name).patch, space.face(name).variables, law)
@@ -112,7 +112,7 @@ class Loads:
 
     def impose(self, temperature: Array, time: float) -> None:
         for name, quantity in self.imposed.items():
-            temperature[self.space.face(name).nodes] = evaluate(quantity, {**self._at_nodes[name], "t": time})
+            temperature[self.space.face(name).nodes] = evaluate(quantity, {**self.at_nodes[name], "t": time})
 
     def separated(self) -> tuple[Array, list[tuple[Array, Series]]] | None:
         """The load at the initial temperature as steady + Σ vector × series(t), if the problem has that form."""

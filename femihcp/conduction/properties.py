@@ -8,20 +8,24 @@ from scipy.integrate import cumulative_trapezoid
 
 from femihcp.problem.arrays import Array
 
-_GRID = np.arange(0.05, 12000, 0.05)
+#: In kelvin: where a function of temperature is sampled.
+TEMPERATURES = np.arange(0.05, 12000, 0.05)
 
 
 class Property:
     """A positive function of temperature, held constant beyond the range `valid` in which it stays positive."""
 
     def __init__(self, function: Callable[[Any], Any], reference: float) -> None:
-        values = function(_GRID) + np.zeros_like(_GRID)
-        here = min(int(np.searchsorted(_GRID, reference)), len(_GRID) - 1)
+        values = function(TEMPERATURES) + np.zeros_like(TEMPERATURES)
+        here = min(int(np.searchsorted(TEMPERATURES, reference)), len(TEMPERATURES) - 1)
         bad = np.flatnonzero(~(np.isfinite(values) & (values > 1e-4 * abs(values[here]))))
-        first, last = bad[bad < here].max(initial=-1) + 1, bad[bad > here].min(initial=len(_GRID)) - 1
-        self.valid = (-np.inf if first == 0 else _GRID[first], np.inf if last == len(_GRID) - 1 else _GRID[last])
+        first, last = bad[bad < here].max(initial=-1) + 1, bad[bad > here].min(initial=len(TEMPERATURES)) - 1
+        self.valid = (
+            -np.inf if first == 0 else TEMPERATURES[first],
+            np.inf if last == len(TEMPERATURES) - 1 else TEMPERATURES[last],
+        )
         # Trial steps may overshoot far, and must still see a sound material.
-        self._grid = np.concatenate([[-1e9], _GRID[first : last + 1], [1e9]])
+        self._grid = np.concatenate([[-1e9], TEMPERATURES[first : last + 1], [1e9]])
         self._values = np.pad(values[first : last + 1], 1, mode="edge")
         inner = cumulative_trapezoid(self._values[1:-1], self._grid[1:-1], initial=0)
         inner -= inner[here - first]
@@ -34,3 +38,7 @@ class Property:
     def integral(self, temperature: Array) -> Array:
         """∫ from about the reference temperature: enthalpy for ρc, Kirchhoff's potential for k."""
         return np.interp(temperature, self._grid, self._integral)
+
+    def integral_table(self) -> tuple[Array, Array]:
+        """The same at even temperatures. Beyond them it goes on straight."""
+        return self._grid[1:-1], self._integral[1:-1]

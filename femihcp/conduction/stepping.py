@@ -19,9 +19,9 @@ from femihcp.problem.progress import task
 from femihcp.problem.quantities import Formula, Modulated, Series, variables_of
 
 #: A step is halved while its second difference in time exceeds this share of the rise, at most so many times.
-_CURVATURE, _HALVINGS = 1.5e-3, 5
-_HALVINGS_TO_CONVERGE = 14
-_TOLERANCE = 3e-7
+CURVATURE, HALVINGS = 1.5e-3, 5
+HALVINGS_TO_CONVERGE = 14
+TOLERANCE = 3e-7
 #: A sharp front passes one node in an iteration. It may take so many in a stage, and the matrix is renewed after every
 #: so many. Its enthalpy is known no better than the last figure, in kelvin.
 _FRONT_ITERATIONS, _RENEWED_EVERY, _FRONT_ROUNDING = 48, 16, 1e-6
@@ -51,7 +51,7 @@ class Stepper:
     def __init__(self, loads: Loads, start: float, resolution: Resolution, work: Work, rise: float = 0.0) -> None:
         self.loads, self.space, self.start, self.resolution, self.work = loads, loads.space, start, resolution, work
         self.lowest, self.highest = loads.initial.copy(), loads.initial.copy()
-        self._rise, self._linear = max(rise, 1e-6), loads.constant_matrices
+        self.rise, self._linear = max(rise, 1e-6), loads.constant_matrices
         self._rise_is_known = rise > 0 or not loads.vary_in_time
         self._free = np.setdiff1d(np.arange(self.space.size), loads.fixed) if loads.imposed else slice(None)
         #: By step: the solution for a residual, at some temperatures.
@@ -60,9 +60,7 @@ class Stepper:
     def march(self, times: Array, resume: State | None = None) -> Iterator[State]:
         """The state at each of the times, from the start or from a state reached before."""
         state = resume or self._at_rest()
-        if not (self._rise_is_known or self.resolution.time_step):
-            self._look_ahead(float(times[-1]))
-        grid = self._grid(times)
+        grid = self.planned(times)
         grid = grid[grid > state.time]
         with task("time steps", len(grid)) as advance:
             index = 0
@@ -73,6 +71,12 @@ class Stepper:
                     advance()
                 yield state
 
+    def planned(self, times: Array) -> Array:
+        """The ends of the steps before any is halved. The size of the rise is known after this."""
+        if not (self._rise_is_known or self.resolution.time_step):
+            self._look_ahead(float(times[-1]))
+        return self._grid(times)
+
     def _look_ahead(self, end: float) -> None:
         """A rough run finds the size of the rise, or a load that starts gently would be followed in needless detail."""
         rough = Stepper(self.loads, self.start, Resolution(time_step=end - self.start), self.work)
@@ -81,7 +85,7 @@ class Stepper:
             if (taken := rough._step(state, float(time))) is None:
                 return
             state = taken[0]
-            self._rise = max(self._rise, 0.3 * float(np.abs(state.temperature - self.loads.initial).max()))
+            self.rise = max(self.rise, 0.3 * float(np.abs(state.temperature - self.loads.initial).max()))
 
     def _at_rest(self) -> State:
         initial, zero = self.loads.initial, np.zeros(self.space.size)
@@ -115,7 +119,7 @@ class Stepper:
 
     def _advance(self, state: State, end: float, wanted: float, level: int) -> State:
         taken = self._step(state, end)
-        if taken is None and level >= _HALVINGS_TO_CONVERGE:
+        if taken is None and level >= HALVINGS_TO_CONVERGE:
             raise ComputationError(
                 f"the forward solution does not converge at {end:.6g} s, with temperatures from "
                 f"{state.temperature.min():.0f} to {state.temperature.max():.0f} K. Check the laws and "
@@ -125,10 +129,10 @@ class Stepper:
             following, curvature = taken
             rise = float(np.abs(following.temperature - self.loads.initial).max())
             # An early error matters only as a share of the rise when it is next read.
-            expected = max(self._rise, rise * math.sqrt((wanted - self.start) / (end - self.start)))
-            smooth = curvature <= _CURVATURE * expected / self.resolution.refinement**2
-            if smooth or level >= _HALVINGS or self.resolution.time_step:
-                self._rise = max(self._rise, rise)
+            expected = max(self.rise, rise * math.sqrt((wanted - self.start) / (end - self.start)))
+            smooth = curvature <= CURVATURE * expected / self.resolution.refinement**2
+            if smooth or level >= HALVINGS or self.resolution.time_step:
+                self.rise = max(self.rise, rise)
                 np.minimum(self.lowest, following.temperature, out=self.lowest)
                 np.maximum(self.highest, following.temperature, out=self.highest)
                 return following
@@ -189,7 +193,7 @@ class Stepper:
         return None
 
     def _tolerance(self, temperature: Array) -> float:
-        return _TOLERANCE * max(self._rise, float(np.abs(temperature - self.loads.initial).max()))
+        return TOLERANCE * max(self.rise, float(np.abs(temperature - self.loads.initial).max()))
 
     def _stage_with_fronts(
         self, temperature: Array, stored: Array, time: float, step: float, known: float
