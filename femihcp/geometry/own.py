@@ -25,8 +25,9 @@ from femihcp.problem.bodies import Body, CadBody, MeshBody
 from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse
 from femihcp.problem.verdict import Doubt
 
-#: A gap under this share of the model's size cannot be seen in a drawing, and is likelier a clearance than meant.
-_NARROW = 2e-3
+#: A gap under this share of the model's size, or under so many metres, is likelier a clearance for a fit or for glue
+#: than meant to insulate.
+_NARROW, _CLEARANCE = 2e-3, 2e-4
 _MOST_WARNINGS = 5
 
 
@@ -145,4 +146,4 @@ def model_warnings(body: Body) -> Iterator[str]:
         one, nearest = (solid_in_words(parts, item, body.length_unit) for item in (solid, other))
         found = f"In {path.name}, {one} is {gap * 1e3:.2g} mm from {nearest}, and no heat passes between them."
         remedy = "If they touch or are glued, close the gap in the model. If not, draw what fills it as a solid."
-        yield Doubt(found, remedy) if gap < _NARROW * parts.extent else found
+        yield Doubt(found, remedy) if gap < max(_NARROW * parts.extent, _CLEARANCE) else found

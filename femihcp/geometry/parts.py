@@ -66,7 +66,7 @@ class Parts:
     @cached_property
     def volumes(self) -> Array:
         """Of each solid."""
-        return np.bincount(self.solids, enclosed_volumes(self.points, self.facets))
+        return np.bincount(self.solids, enclosed_volumes(self.points, self.facets)).astype(float)
 
     @cached_property
     def _middles(self) -> tuple[Array, Array]:

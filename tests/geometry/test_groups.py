@@ -126,7 +126,7 @@ def test_a_gap_between_pieces_is_left_open_and_told_of(tmp_path):
     body = model(bricks(tmp_path / "a.msh", SKIN, ("core", (0, 0, 1.1), (6, 4, 5), (4, 3, 2))), ("skin", "core"))
     assert sizes_of(plain_mesh(body))["outside"] == pytest.approx(4 * 24 + 20 * 4.9)
     (warning,) = model_warnings(body)
-    assert "is 0.1 mm from" in warning
+    assert "is 0.1 mm from" in warning.reason
 
 
 def test_a_contact_gives_the_exact_jump_on_a_mesh_and_on_a_wall(stack):

@@ -40,8 +40,8 @@ def read_stl(content: bytes, unit: float) -> tuple[Parts, dict[str, Any]]:
     corners, blocks, names = _triangles(content)
     if not np.isfinite(corners).all():
         raise refuse("a corner of a triangle is not a number", "Export it again.")
-    points, triangles = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
-    triangles = first_twins(points, _SAME * np.abs(points).max())[triangles.reshape(-1, 3)]
+    points, numbers = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
+    triangles = first_twins(points, _SAME * np.abs(points).max())[numbers.reshape(-1, 3)]
     proper = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
     used, triangles = np.unique(triangles[proper], return_inverse=True)
     points, triangles, blocks = points[used], triangles.reshape(-1, 3), blocks[proper]
@@ -109,7 +109,7 @@ def _triangles(content: bytes) -> tuple[Array, Indices, list[str]]:
     if count and 0 <= len(content) - _HEADER - count * _RECORD.itemsize < _RECORD.itemsize:
         corners = np.frombuffer(content, _RECORD, count, _HEADER)["corners"].astype(float)
         return corners, np.zeros(count, dtype=int), [""]
-    pieces = re.split(r"(?im)^[ \t]*solid\b(.*)$", content.decode("utf-8-sig", "replace"))
+    pieces = re.split(r"(?im)^[ \t]*solid\b(.*)$", content.decode("utf-8", "replace").replace("\r", "\n"))
     names = [name.strip() for name in pieces[1::2]]
     vertex = r"(?i)\bvertex\s+(\S+)\s+(\S+)\s+(\S+)"
     found = [re.findall(vertex, piece) for piece in pieces[2::2]]

@@ -71,7 +71,7 @@ def _tip_curves(gmsh: Any, face: int, extent: float) -> list[int]:
         reaches = bounds[:, axis] - ends[0, axis]
         inward = np.eye(2)[axis] * reaches[np.abs(reaches).argmax()]
         for share in np.geomspace(1e-4, 0.5, 40):
-            places = np.linspace(*ends, 33) + np.linspace(0, share, 5)[:, None, None] * inward
+            places = np.linspace(ends[0], ends[1], 33) + np.linspace(0, share, 5)[:, None, None] * inward
             grid = np.reshape(model.getValue(2, face, places.ravel()), (5, 33, 3))
             radius = np.linalg.norm(grid[-1] - grid[-1].mean(axis=0), axis=1).mean()
             if radius > 2 * _SMALLEST * extent:
