@@ -9,22 +9,47 @@ from itertools import combinations
 import numpy as np
 
 from femihcp.geometry import simplices
-from femihcp.geometry.mesh import Mesh
+from femihcp.geometry.mesh import Mesh, midpoints_of
 from femihcp.geometry.splitting import find_rows
 from femihcp.problem.arrays import Array, Indices
 
 #: An edge counts where its rise differs by this share: from a chamfer of 45°, but not between the facets of a curve.
-_DIFFERENT = 0.3
+#: A rim cannot be such a false edge, and counts from the second share.
+_DIFFERENT, _DIFFERENT_AT_RIM = 0.3, 0.15
+#: And a rim is square where it differs by less than this, which is within about 3° of a right angle.
+_SQUARE = 0.03
 #: An edge with more than this angle round it lies inside the body.
 _INSIDE = 1.95 * np.pi
 
 
 def creases_of(mesh: Mesh, facets: Indices) -> Indices:
     """Their vertices (creases, dimension − 1), for the heated `facets`."""
-    sides = np.sort(simplices.faces_of(simplices.vertices_of(facets)), axis=1)
+    edges, counts = _sides_of(facets)
+    angles = _angles_round(mesh, edges)
+    least = np.where(counts == 1, _DIFFERENT_AT_RIM, _DIFFERENT)
+    return edges[(np.abs(counts * np.pi / (2 * angles) - 1) > least) & (angles < _INSIDE)]
+
+
+def mirror_points(mesh: Mesh, facets: Indices, spacing: float) -> Array:
+    """Points at most a `spacing` apart along the rim of the heated `facets`, where it is square and insulated.
+
+    The field there is mirrored, as if the heated face went on.
+    """
+    edges, counts = _sides_of(facets)
+    edges = edges[counts == 1]
+    edges = edges[np.abs(np.pi / (2 * _angles_round(mesh, edges)) - 1) < _SQUARE] if len(edges) else edges
+    if mesh.dimension == 2 or not len(edges):
+        return mesh.points[edges[:, 0]]
+    nodes = np.stack([*mesh.points[edges.T], midpoints_of(mesh.points, facets)(*edges.T)], axis=1)
+    count = 2 + int(np.linalg.norm(nodes[:, 0] - nodes[:, 1], axis=1).max() / spacing)
+    return (simplices.shape_values(np.linspace(0, 1, count)[:, None]) @ nodes).reshape(-1, 3)
+
+
+def _sides_of(facets: Indices) -> tuple[Indices, Indices]:
+    """The vertices of the facets' sides, once each, and how many facets have each."""
+    sides = simplices.faces_of(simplices.vertices_of(facets))
     _, where, counts = np.unique(simplices.row_labels(sides), return_index=True, return_counts=True)
-    angles = _angles_round(mesh, sides[where])
-    return sides[where][(np.abs(counts * np.pi / (2 * angles) - 1) > _DIFFERENT) & (angles < _INSIDE)]
+    return sides[where], counts
 
 
 def _angles_round(mesh: Mesh, edges: Indices) -> Array:

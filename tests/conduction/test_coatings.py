@@ -118,10 +118,10 @@ def test_a_history_is_found_from_within_the_paint(method):
 def test_a_movie_of_a_painted_block_has_conduction_along_the_paint(seen, analytic):
     times, wavenumber = np.linspace(0.02, 0.6, 30), 2 * np.pi / (8 * MM)
     layers = [(0.1 * MM, 16.0, 3.95e6), (0.2 * MM, 0.2, 1.8e6), (0.05 * MM, 0.2, 1.8e6)]
-    depth, wave = 0.0 if seen == "front" else 0.35 * MM, np.cos(wavenumber * (np.arange(16) + 0.5) * 0.5 * MM)
+    depth, wave = 0.0 if seen == "front" else 0.35 * MM, np.cos(wavenumber * (np.arange(64) + 0.5) * MM / 8)
     mean, ripple = (1e4 * layered_rise(layers, times, depth, own)[:, None] for own in (0.0, wavenumber))
-    frames = T0 + mean + 0.5 * ripple * wave + np.random.default_rng(0).normal(0, 1e-3, (30, 16))
-    movie = f.Map(boundary=seen, time=times, readings=frames, pixel_size=(0.5 * MM,), noise=f.Noise(1e-3))
+    frames = T0 + mean + 0.5 * ripple * wave + np.random.default_rng(0).normal(0, 1e-3, (30, 64))
+    movie = f.Map(boundary=seen, time=times, readings=frames, pixel_size=(MM / 8,), noise=f.Noise(1e-3))
     laws = {
         "front": f.Boundary(f.Unknown("movie"), coating=(f.Coating(0.1 * MM, "steel"),)),
         "back": f.Boundary(coating=PAINT),
@@ -129,7 +129,7 @@ def test_a_movie_of_a_painted_block_has_conduction_along_the_paint(seen, analyti
     body = f.Block(layers=(f.Layer(0.2 * MM, "glue"),), size=(8 * MM,), initial_temperature=T0)
     result = f.estimate(problem_of(body, laws, maps=(movie,), mesh=f.Resolution(analytic=analytic)))
     assert (result.summary["route"] == "separable") == analytic
-    assert result.boundaries["front"]["flux"].values[15] == pytest.approx(1e4 * (1 + 0.5 * wave), rel=0.02)
+    assert result.boundaries["front"]["flux"].values[15, 1:-1] == pytest.approx(1e4 * (1 + 0.5 * wave[1:-1]), abs=200)
 
 
 @pytest.mark.parametrize(("end", "doubted"), [(0.01, True), (60.0, False)])

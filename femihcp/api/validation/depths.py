@@ -1,6 +1,7 @@
 """A user's ordinary mesh, over heating depths from a hundredth of an element to ten elements.
 
-A plate of plain tetrahedra is written to a file and read back, with no layers of its own. It is heated by a mean flux
+A plate of plain tetrahedra is written to a file and read back, with no layers of its own; each material has
+another mesh. It is heated by a mean flux
 and two cosines, whose temperatures are known exactly. The 3D answer must never be worse than the 1D one, and its band
 must cover the truth without being wide.
 """
@@ -42,7 +43,7 @@ _WAVES = ((1.0, 0, 0), (0.4, 2, 1), (0.2, 1, 2))
 _RISE, _NOISE, _PIXELS = 20.0, 0.02, 4
 _INITIAL = 300.0
 #: A smooth field's band also allows for detail that the smoothing could hide, so it may be so many times the error.
-_WIDEST = 3.0
+_WIDEST = 2.5
 
 
 @dataclass(frozen=True)
@@ -55,11 +56,11 @@ class DepthScore:
     width: float
 
 
-def write_plate(path: Path, counts: tuple[int, ...] = _COUNTS) -> None:
+def write_plate(path: Path, seed: int = 0) -> None:
     """Irregular tetrahedra from a shaken grid, with the face z = 0 named "top"."""
-    steps = np.array(list(product(*(range(count + 1) for count in counts))), dtype=float)
-    is_free = (steps > 0) & (steps < counts)
-    points = _ELEMENT * (steps + is_free * np.random.default_rng(0).uniform(-0.25, 0.25, steps.shape))
+    steps = np.array(list(product(*(range(count + 1) for count in _COUNTS))), dtype=float)
+    is_free = (steps > 0) & (steps < _COUNTS)
+    points = _ELEMENT * (steps + is_free * np.random.default_rng(seed).uniform(-0.25, 0.25, steps.shape))
     cells = Delaunay(points).simplices.astype(int)
     faces = simplices.faces_of(cells)
     top = faces[(points[faces, 2] == 0).all(axis=1)]
@@ -83,7 +84,7 @@ def plate_problem(path: Path, material: str, times: Array, noise: float = _NOISE
     points = np.array(list(product(*lines, [0.0])))
     flux, rise = exact_fields(points, material, times)
     scale = _RISE / rise[-1].mean()
-    readings = np.random.default_rng(1).normal(_INITIAL + scale * rise, noise)
+    readings = np.random.default_rng(list(MATERIALS).index(material)).normal(_INITIAL + scale * rise, noise)
     time, readings = (times, readings) if len(times) > 1 else (float(times[0]), readings[0])
     picture = Map(
         boundary="top", time=time, readings=readings, points=points, coordinates=("x", "y", "z"), noise=Noise(noise)
@@ -120,9 +121,13 @@ def score(path: Path, material: str, depth: float) -> DepthScore:
 
 def heating_depths(full: bool) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        write_plate(path := Path(folder) / "plate.msh")
+        for seed, material in enumerate(MATERIALS):
+            write_plate(Path(folder) / f"{material}.msh", seed)
         for material, depth in product(MATERIALS, DEPTHS) if full else _QUICK:
-            found, name = score(path, material, depth), f"{material}, heated {depth:g} elements deep"
+            found, name = (
+                score(Path(folder) / f"{material}.msh", material, depth),
+                f"{material}, heated {depth:g} elements deep",
+            )
             yield Row.between(f"{name}: rms error of 3D over that of 1D", found.error / found.error_1d, 0.0, 1.0)
             yield Row.between(f"{name}: share within the 95% band", found.share, 0.9, 1.0)
             yield Row.between(f"{name}: rms sd over rms error", found.width, 0.8, _WIDEST)

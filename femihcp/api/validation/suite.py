@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
-from femihcp.api.validation import coverage, cylinder, forward, inverse
+from femihcp.api.validation import coverage, cylinder, depths, forward, inverse
 from femihcp.api.validation.trial.scoring import trial
 from femihcp.files.folder import staged
 from femihcp.report.page import Page, Section, TextTable, write_page
@@ -23,6 +23,7 @@ GROUPS: dict[str, Callable[[bool], Iterable[Row]]] = {
     "Gauges over Biot number": inverse.gauges,
     "The foil gauge and the copper probe": inverse.histories,
     "The nozzle wall": inverse.nozzle_wall,
+    "Heating depths on an ordinary mesh": depths.heating_depths,
     "Coverage of the bands": coverage.coverage,
 }
 HEADING = ("run", "reference", "our value", "tolerance", "verdict")

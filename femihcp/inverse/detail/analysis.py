@@ -8,6 +8,7 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from femihcp.geometry import point_surface
+from femihcp.geometry.creases import mirror_points
 from femihcp.geometry.point_surface import PointSurface
 from femihcp.geometry.simplices import unit
 from femihcp.instruments.response import Blur
@@ -220,10 +221,12 @@ def _back_to_valid(picture: Picture, surface: PointSurface, gather: Sparse) -> S
 
 
 def _is_insulated_edge(picture: Picture, surface: PointSurface) -> Flags:
-    """Which points lie at a block's insulated side. It mirrors the field, as the rim of the surface does."""
-    known = picture.experiment.nominal
-    if not isinstance(known.body, bodies.Block) or "sides" in known.boundaries:
+    """Which points lie at a square, insulated side. It mirrors the field, as the rim of the surface does."""
+    mesh = picture.experiment.mesh
+    names = dict.fromkeys([picture.source.boundary, *picture.experiment.sizing.heated])
+    facets = np.vstack([mesh.boundaries[name] for name in names])
+    mirrors = mirror_points(mesh, facets, float(np.median(surface.spacings)) / 2)
+    if not len(mirrors):
         return np.zeros(len(surface.points), dtype=bool)
-    along = surface.points[:, :-1]
-    gaps = np.minimum(along, [number(size) for size in known.body.size] - along).min(axis=1)
+    gaps = KDTree(mirrors).query(surface.points, distance_upper_bound=float(surface.spacings.max()))[0]
     return np.asarray(gaps < surface.spacings)

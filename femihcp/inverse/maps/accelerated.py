@@ -16,8 +16,8 @@ from femihcp.inverse.gauss_newton import Descent, Step, gauss_newton, require_po
 from femihcp.inverse.maps import description
 from femihcp.inverse.maps.detail import MapDetail
 from femihcp.inverse.maps.linearised import LinearisedMaps, MapLinearisation, MapTuning
-from femihcp.inverse.maps.model_error import ModelError
 from femihcp.inverse.maps.mesh_error import with_mesh_error
+from femihcp.inverse.maps.model_error import ModelError
 from femihcp.inverse.maps.problem import MapProblem
 from femihcp.inverse.posterior import Posterior
 from femihcp.inverse.solution import Solution
@@ -156,6 +156,19 @@ class _MapFit:
         return None
 
 
+def _long_waves_refitted(fit: _MapFit, descent: Descent[MapIterate], explained: Array) -> Descent[MapIterate]:
+    """Where the readings' weights are uneven, detail in the residuals pulls the nodal map's longest waves aside. No
+    band of the detail makes up for those, so they are fitted once more without it.
+    """
+    iterate, problem = descent.iterate, fit.problem
+    assert fit.tuning is not None
+    step = fit.linear.quick_mean(np.zeros(problem.size), iterate.residuals - explained, fit.tuning.smoothing)
+    seen = np.concatenate([problem.informed(field) for field in problem.fields])
+    if np.abs(step[seen]).max() < _TOLERANCE * np.abs(iterate.values[seen]).max():
+        return descent
+    return replace(descent, iterate=fit.evaluate(problem.clip(iterate.values + step)))
+
+
 def _with_detail(
     fit: _MapFit, detail: MapDetail, descent: Descent[MapIterate], limit: int
 ) -> tuple[Descent[MapIterate], Array]:
@@ -164,7 +177,7 @@ def _with_detail(
     explained = detail.explained(iterate.values, iterate.residuals)
     assert fit.tuning is not None
     if fit.is_kept or not (misfit := errors.misfit(fit.tuning.sd, iterate.residuals - explained)):
-        return descent, explained
+        return _long_waves_refitted(fit, descent, explained), explained
     fit.tuning = replace(fit.tuning, error=ModelError(errors.floor_for(fit.tuning.sd, 0.0, math.inf, misfit), misfit))
     fit.is_kept = True
     descent = gauss_newton(fit, iterate, limit, "map with misfit")
