@@ -39,7 +39,7 @@ def show_parts(problem: "Problem") -> dict[str, Any]:
         items, count = found[key][:_MOST_ROWS], found["counts"][key]
         rows = [[f"{measure} ({unit}{power})", f"point ({unit})", role, "names in the file"]]
         rows += [
-            [_figure(item["size"]), written(item["point"]), ", ".join(item["in_case"]), ", ".join(item["in_file"])]
+            [_figure(item["size"]), written(item["point"]), ", ".join(item["in_case"]), ", ".join(item["in_file"][:3])]
             for item in items
         ]
         more = f", of which these are the largest {len(items)}" if count > len(items) else ""

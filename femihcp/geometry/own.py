@@ -1,6 +1,6 @@
 """The user's own model, from a mesh file or from CAD: its parts, their names, its mesh, and what to warn of."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import islice
@@ -16,7 +16,7 @@ from femihcp.geometry.formats.reading import files_of
 from femihcp.geometry.imported import read_cells
 from femihcp.geometry.listing import solid_in_words, written
 from femihcp.geometry.mesh import Mesh, elevate, from_quadratic, tangled_cells
-from femihcp.geometry.naming import Names, names_of
+from femihcp.geometry.naming import BOUNDARY, Names, names_of
 from femihcp.geometry.parts import Parts
 from femihcp.geometry.sizing import Sizing
 from femihcp.geometry.touching import loose_pieces, unjoined
@@ -127,12 +127,16 @@ def _pair_in_words(parts: Parts, names: Names, body: MeshBody, one: int, other: 
     return f'two pieces of "{first}"' if first == second else f'"{first}" and "{second}"'
 
 
-def model_warnings(body: Body) -> Iterator[str]:
-    """What was done to the model, and pieces of it that no heat can reach."""
+def model_warnings(body: Body, laws: Collection[str] = ()) -> Iterator[str]:
+    """What was done to the model, and pieces of it that no heat can reach. `laws` are the case's boundaries."""
     if not isinstance(body, MeshBody):
         return
     path, (parts, names) = Path(body.file), named_parts(body)
     yield from (*parts.notes, *names.notes)
+    unused = [f'"{name}"' for name in names.boundaries if name not in laws and name not in body.groups]
+    if unused and BOUNDARY in laws and BOUNDARY not in {*parts.patch_names, *body.groups}:
+        shown = ", ".join(unused[:_MOST_WARNINGS]) + (" and more" if len(unused) > _MOST_WARNINGS else "")
+        yield f'The faces that {path.name} names ({shown}) are not part of "{BOUNDARY}", and are insulated.'
     if not isinstance(body, CadBody):
         welds = _joined(path.resolve(), _version(path), body.length_unit).welds
         stated = [{list(body.regions).index(name) for name in contact.between} for contact in body.contacts]

@@ -40,7 +40,7 @@ def input_warnings(experiment: Experiment) -> Iterator[str]:
     yield from film_warnings(experiment, experiment.nominal, unknown=False)
     yield from under_coating_warnings(experiment)
     yield from resolution_warnings(experiment)
-    yield from model_warnings(experiment.problem.body)
+    yield from model_warnings(experiment.problem.body, experiment.problem.boundaries)
     yield from joint_warnings(experiment)
     for item in experiment.observations:
         yield from reading_warnings(item)

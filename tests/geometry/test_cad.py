@@ -63,7 +63,10 @@ def test_parts_bodies_and_faces_keep_their_names(assembly, tmp_path):
         (r"ADVANCED_FACE\(''", "ADVANCED_FACE('end'"),
         (r"ADVANCED_FACE\(''", "ADVANCED_FACE('NONE'"),
         (r"(ADVANCED_FACE\('',.*?){4}", lambda found: found[0].removesuffix("'',") + "'top',"),
+        (r"ADVANCED_FACE\(''", "ADVANCED_FACE('#1790'"),
     )
+    (insulated,) = model_warnings(model(path), ["outside", "top"])
+    assert '("end") are not part of "outside"' in insulated
     parts, names = named_parts(model(path, ("pin", "Träger")))
     assert parts.volumes[np.argsort(names.regions)] / MM**3 == pytest.approx([6 * DISC, 1536], rel=1e-3)
     assert list(names.boundaries) == ["end", "top", "outside"]

@@ -14,7 +14,9 @@ _SOLID = "MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS|FACETED_BREP"
 _NAMED = re.compile(rf"({_SOLID}|ADVANCED_FACE|FACE_SURFACE)\s*\(\s*({_STRING})")
 _PREFIXES = {"$": 1.0, ".KILO.": 1e3, ".DECI.": 0.1, ".CENTI.": 1e-2, ".MILLI.": 1e-3, ".MICRO.": 1e-6, ".NANO.": 1e-9}
 #: What programs write where the user gave no name.
-_NO_NAME = re.compile(r"|none|unnamed|unknown|solid|compound|shapes|nauo\d+|=>.*|open cascade .*", re.IGNORECASE)
+_NO_NAME = re.compile(r"|none|unnamed|unknown|solid|compound|shapes|nauo\d+|#\d+|=>.*|open cascade .*", re.IGNORECASE)
+#: What they write on every face: its number, or the feature that made it.
+_NO_FACE_NAME = re.compile(r"(face)?[ _]?\d+|.*\.\d+|partbody", re.IGNORECASE)
 #: The levels of each primary in a name's colour. They are far enough apart to survive rounding.
 _LEVELS = range(5, 255, 6)
 _EXPORT = "Export it again from the CAD program, as one STEP file of solids."
@@ -49,8 +51,9 @@ def read_step(content: bytes) -> StepText:
     colours: dict[tuple[bool, str], Colour] = {}
     coloured = {}
     for number, found in named.items():
-        if is_name(name := _decoded(found[2])) and len(colours) < len(_LEVELS) ** 3:
-            coloured[number] = colours.setdefault(("BREP" in found[1], name), _colour(len(colours)))
+        name, is_solid = "".join(filter(str.isprintable, _decoded(found[2]))), "BREP" in found[1]
+        if is_name(name) and (is_solid or not _NO_FACE_NAME.fullmatch(name)) and len(colours) < len(_LEVELS) ** 3:
+            coloured[number] = colours.setdefault((is_solid, name), _colour(len(colours)))
     solid_names, face_names = (
         {colour: name for (is_solid, name), colour in colours.items() if is_solid == wanted} for wanted in (True, False)
     )
