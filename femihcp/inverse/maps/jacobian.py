@@ -15,6 +15,8 @@ from femihcp.problem.progress import task
 
 #: Columns are solved in batches of this many, which bounds the memory for whole fields of the mesh.
 _COLUMNS_AT_ONCE = 64
+#: A gain or a response below this share of the others is taken at this share, so that ratios of them stay finite.
+_LEAST_SHARE = 0.01
 
 
 class Jacobian:
@@ -54,6 +56,25 @@ class Jacobian:
     def transpose(self, readings: Array) -> Array:
         """(readings, k) → (values, k)."""
         return self.from_nodes(self.problem.reader.transpose(readings))
+
+    @cached_property
+    def wall_factors(self) -> Array:
+        """(readings,): how strongly each answers a uniform flux, over the usual reading of its map.
+
+        A plastic insert in steel warms ten times as much as the steel does.
+        """
+        problem = self.problem
+        factors = np.ones(len(problem.measured))
+        for field in problem.fields:
+            own = (problem.nearest_nodes >= field.part.start) & (problem.nearest_nodes < field.part.stop)
+            if own.any():
+                change = np.zeros((problem.size, 1))
+                change[field.part] = 1
+                gains = np.abs(problem.sampler @ self.gains)[own]
+                answers = np.abs(self.apply(change)[own, 0]) / np.maximum(gains, _LEAST_SHARE * gains.max() + 1e-300)
+                usual = max(np.median(answers), _LEAST_SHARE * answers.max())
+                factors[own] = np.maximum(answers / usual, _LEAST_SHARE) if usual else 1.0
+        return factors
 
     @cached_property
     def responses(self) -> Array:

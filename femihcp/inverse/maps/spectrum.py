@@ -64,7 +64,7 @@ def measure_spectra(jacobian: Jacobian) -> list[Spectrum]:
         changes = np.zeros((problem.size, shapes.shape[1]))
         changes[field.part] = shapes
         own = (problem.nearest_nodes >= field.part.start) & (problem.nearest_nodes < field.part.stop)
-        answers = jacobian.apply(changes)[own if own.any() else slice(None)]
+        answers = (jacobian.apply(changes) / jacobian.wall_factors[:, None])[own if own.any() else slice(None)]
         fluxes = (changes * jacobian.gains[:, None])[problem.nearest_nodes[own] if own.any() else field.part]
         responses = np.sqrt(np.mean(answers**2, axis=0) / np.mean(fluxes**2, axis=0))
         found.append(Spectrum(wavenumbers, np.minimum.accumulate(np.maximum(responses, 1e-150))))
@@ -74,7 +74,8 @@ def measure_spectra(jacobian: Jacobian) -> list[Spectrum]:
 def information_of(jacobian: Jacobian, precisions: Array) -> Array:
     """For each field, Σ (gain/sd)² per unit of the surface that is seen."""
     problem = jacobian.problem
-    density = np.bincount(problem.nearest_nodes, precisions, problem.size) * jacobian.gains**2
+    density = np.bincount(problem.nearest_nodes, precisions * jacobian.wall_factors**2, problem.size)
+    density *= jacobian.gains**2
     found = []
     for field in problem.fields:
         own = density[field.part].sum() or precisions.sum() * np.mean(jacobian.gains[field.part] ** 2)

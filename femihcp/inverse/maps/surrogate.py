@@ -5,7 +5,8 @@ matrix M, its Laplacian K, the gains g and the sampler S at the readings, that i
 
     G u = S (direct g u + t),        (α M + β K) t = M g u
 
-of a thin shell. Its normal equations are a sparse saddle-point system in u, t and a multiplier, cheap to factorise.
+of a thin shell. S also holds each reading's `wall_factors`, so the body may have walls of several kinds. The normal
+equations are a sparse saddle-point system in u, t and a multiplier, cheap to factorise.
 """
 
 from collections.abc import Sequence
@@ -43,7 +44,8 @@ class SurfaceSurrogate:
         self.saddle_points = saddle_points
         self._spectra = spectra
         self._information = information_of(jacobian, covariance.precisions)
-        self.density, common = covariance.gathered(self.problem.sampler)
+        self.sampler = sparse.csr_array(sparse.diags_array(jacobian.wall_factors) @ self.problem.sampler)
+        self.density, common = covariance.gathered(self.sampler)
         self.patterns = _leading_patterns(self.density, common, covariance.capacitance)
         self._latest: Shell | None = None
 
@@ -55,7 +57,7 @@ class SurfaceSurrogate:
 
     def loads(self, readings: Array) -> Array:
         """Sᵀ C⁻¹ readings."""
-        return self.problem.sampler.T @ self.covariance.solve(readings)
+        return self.sampler.T @ self.covariance.solve(readings)
 
     def coefficients(self, index: int, weight: float) -> Array:
         """direct, α and β (3, nodes) of one field: those that best match the true Hessian, wavenumber by wavenumber."""
@@ -139,7 +141,7 @@ class Shell:
         """G δ (readings,), for the step δ that fits these residuals of the values `start`."""
         roughness = sparse.block_diag(weighted_roughness(self._fields, self.smoothing), format="csr")
         right = -(roughness.T @ (roughness @ start[:, None]))
-        return self._surrogate.problem.sampler @ self._fit(right, self._surrogate.loads(residuals[:, None]))[1][:, 0]
+        return self._surrogate.sampler @ self._fit(right, self._surrogate.loads(residuals[:, None]))[1][:, 0]
 
     @cached_property
     def _influences(self) -> Array:
