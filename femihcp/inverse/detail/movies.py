@@ -21,12 +21,13 @@ from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.scatter import robust_sd
 from femihcp.inverse.detail.analysis import Analysis, Split, collocated, finest_kept, usable
 from femihcp.inverse.detail.fields import Patch
-from femihcp.inverse.detail.pictures import CARRIED, Picture
+from femihcp.inverse.detail.pictures import Picture
 from femihcp.inverse.detail.responses import level_weights
 from femihcp.inverse.solvers.cosine import PlatePosterior, PlateSolver
 from femihcp.inverse.unknowns.movie import ModePrior
 from femihcp.problem.arrays import Array, Flags, Indices
 from femihcp.problem.progress import task
+from femihcp.problem.spill import frame_batches
 
 #: The movie is looked at for detail in the means of so many stretches of its frames.
 _STRETCHES = 8
@@ -38,8 +39,6 @@ _TUNING_COMPONENTS = 16
 _CONTRASTS_WITHIN = 1.3
 #: Taken twice, a spline's remainder halves waves this many times shorter than the spline does.
 _TWICE = 1.25
-#: A ripple of less than this share of the rise does not lower a reading's weight in that spline.
-_SLIGHT_RIPPLE = 2e-3
 
 
 class Frames(NamedTuple):
@@ -88,11 +87,16 @@ def whitened(frames: Frames) -> Array:
     return frames.noise.whiten(frames.clock[frames.present], frames.rises[frames.present])
 
 
-def holds_detail(picture: Picture, white: Array) -> bool:
+def _stretches(picture: Picture, white: Array) -> tuple[Array, Array]:
+    """Pictures (valid points, k) of unit noise from the means of the frames, and the size of the movie in each."""
     stretches = np.array_split(white, min(_STRETCHES, len(white)))
     columns = np.column_stack([part.sum(axis=0) / math.sqrt(len(part)) for part in stretches])
     scales = np.sqrt(_noise_scales(picture, columns))
-    return picture.holds_detail(columns / scales, np.abs(columns).max() / scales)
+    return columns / scales, np.abs(columns).max() / scales
+
+
+def holds_detail(picture: Picture, white: Array) -> bool:
+    return picture.holds_detail(*_stretches(picture, white))
 
 
 class MovieDetail:
@@ -167,15 +171,12 @@ class MovieDetail:
 
 
 def _left_by_mesh(picture: Picture, white: Array, uniform: Array, ripple: Array) -> Array:
-    """What a stiff spline on the nodes leaves of the frames. It is fitted to their ratio to the uniform load's rise,
-    which is smooth across joints. Fitting the remainder again keeps the spline from straightening a smooth field.
-    """
-    rises = np.abs(picture.at_points(uniform))
-    rises = np.maximum(rises, 0.01 * rises.max())[:, None]
-    remainder = picture.remainder(1 / (ripple**2 + _SLIGHT_RIPPLE**2), CARRIED / _TWICE / picture.sizes)
+    """What a spline on the nodes leaves of the frames. It is taken twice, so as not to straighten a smooth field."""
+    carried = picture.carried(_stretches(picture, white)[0], uniform, ripple)
+    remainder = picture.left_by_spline(uniform, ripple, carried / _TWICE)
     left = np.empty(white.shape, dtype=np.float32)
-    for first in range(0, len(white), 64):
-        left[first : first + 64] = (rises * remainder(remainder(white[first : first + 64].T / rises))).T
+    for batch in frame_batches(white.shape):
+        left[batch] = remainder(remainder(white[batch].T)).T
     return left
 
 

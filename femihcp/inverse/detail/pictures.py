@@ -46,6 +46,11 @@ _SIGMAS = 6.0
 _LONGEST_EDGE = 1.2
 #: Where the nodes on an element's edges differ from those at its corners, the field has this rms share of that step.
 _RMS_OF_BEND = 0.3
+#: What the mesh cannot follow aliases in earnest once it has this many times the variance of the noise.
+_ALIASING = 20.0
+#: A ripple of less than the first share of the rise does not lower a reading's weight in a spline. No reading is
+#: divided by less than the second share of the largest rise.
+_SLIGHT_RIPPLE, _LEAST_RISE = 2e-3, 0.01
 #: Sizes and densities are averaged in windows that hold so many nodes.
 _POOLED_NODES = 30
 #: Round the axis of a body of revolution, readings within this share of their spacing are one point of its meridian.
@@ -199,6 +204,29 @@ class Picture:
             if (cell := 2 * cell) > size:
                 return False
         return True
+
+    def left_by_spline(self, uniform: Array, ripple: Array, wavenumbers: Array) -> Callable[[Array], Array]:
+        """As `remainder`, for the pictures' ratio to the rise under a uniform load, which is smooth across joints.
+
+        `uniform` and `ripple` are as for `ripple`.
+        """
+        rises = np.abs(self.at_points(uniform))
+        rises = np.maximum(rises, _LEAST_RISE * rises.max())[:, None]
+        remainder = self.remainder(1 / (ripple**2 + _SLIGHT_RIPPLE**2), wavenumbers)
+        return lambda columns: rises * remainder(columns / rises)
+
+    def carried(self, columns: Array, uniform: Array, ripple: Array) -> Array:
+        """The wavenumber (nodes,) that the mesh is to halve, for these pictures (valid points, k).
+
+        Where they hold detail that would alias, it is that of `CARRIED`. Elsewhere the mesh takes all that it can, as
+        it knows the edges, holes and joints that a plane wall does not.
+        """
+        left = self.left_by_spline(uniform, ripple, FINEST / self.sizes)(columns)
+        expected = self.sd[:, None] ** 2 + (ripple[:, None] * self.smoothed(np.abs(columns))) ** 2
+        counts = self._shares.sum(axis=0)
+        excess = (left**2 / expected).max(axis=1) @ self._shares / np.maximum(counts, 1e-300)
+        shares = np.log(self.pooled(excess, counts > 0).clip(1, _ALIASING)) / math.log(_ALIASING)
+        return FINEST * (CARRIED / FINEST) ** shares / self.sizes
 
     def ripple(self, uniform: Array) -> Array:
         """The mesh's error along the surface, as a share of the rise at each valid point.

@@ -13,7 +13,7 @@ from femihcp.conduction.loads import SurfaceField
 from femihcp.conduction.model import Places
 from femihcp.inverse.detail.analysis import Analysis, Split, detail_summary
 from femihcp.inverse.detail.fields import DetailAt, DetailedField, Patch, with_detail
-from femihcp.inverse.detail.pictures import CARRIED, UNIFORM_TERMS, Picture, can_show_detail
+from femihcp.inverse.detail.pictures import UNIFORM_TERMS, Picture, can_show_detail
 from femihcp.inverse.detail.snapshots import SnapshotDetail
 from femihcp.inverse.maps.linearised import MapLinearisation, MapTuning
 from femihcp.inverse.maps.problem import MapProblem, View
@@ -36,6 +36,8 @@ class _Part:
 
     #: The white noise that has the same effect on the nodes.
     white_ripple: Array
+    #: The wavenumber that the mesh halves, at each node of the boundary that is seen.
+    carried: Array
     #: What the latest `explained` found.
     patch: Patch
     split: Split
@@ -93,6 +95,7 @@ class MapDetail:
                 shares = picture.ripple(uniform)
                 rises, evenly = picture.smoothed(np.abs([self._rises(view), picture.at_points(uniform)]).T).T
                 part.ripple = shares * rises
+                part.carried = picture.carried(self._rises(view)[:, None], uniform, shares)
                 # Weights that followed the heating would bias the mean of a wave. And the ripple is the same in all
                 # the readings round a node.
                 part.white_ripple = shares * evenly * np.sqrt(picture.readings_per_node) * rises.sum() / evenly.sum()
@@ -117,9 +120,8 @@ class MapDetail:
             responses = linearisation.jacobian.apply(self._uniform(field))[:, 0]
             least = np.zeros(field.size)
             for part in parts:
-                picture = part.picture
-                white = picture.sd * part.view.observation.noise.spatial.white_factor
-                wavenumbers = CARRIED / picture.sizes
+                picture, wavenumbers = part.picture, part.carried
+                white = tuning.sd[part.view.part] * part.view.observation.noise.spatial.white_factor
                 weight = picture.densities((responses[part.view.part] / white) ** 2) / wavenumbers**4
                 weight *= (spectrum.at(wavenumbers) / spectrum.at(0.0)) ** 2
                 least += weight[KDTree(picture.block.surface.points).query(field.surface.points)[1]]

@@ -37,6 +37,8 @@ _FIRST_WEIGHT = 50.0
 _DENSE_TOLERANCE, _SPARSE_TOLERANCE = 0.05, 0.3
 #: The model's error and the weights depend on each other, and settle in two or three rounds.
 _MOST_ROUNDS = 5
+#: The weakest smoothing suits this share of the readings, those that a flux warms least.
+_COOLEST = 0.25
 #: Less relief than this factor changes too little to pay for a new factorisation.
 _WORTH_RELIEF = 2.0
 
@@ -169,6 +171,10 @@ class LinearisedMaps:
             longest = max(spectrum.wavenumbers[1] / _LONGEST, 2 / (_MOST_SPACINGS * size))
             found.append(spectrum.weight(np.array([FINEST / size, longest]), information))
         lowest, highest = np.transpose(found)
+        if self.problem.on_heated_face:
+            # The information is a mean, which a plastic insert rules. The limit must suit the metal round it too.
+            squares = self.model.jacobian.wall_factors**2
+            lowest = lowest * min(np.quantile(squares, _COOLEST) / squares.mean(), 1.0)
         return lowest, highest
 
     def smoothing_lengths(self, weights: Array) -> Array:
