@@ -51,6 +51,8 @@ _ALIASING = 20.0
 #: A ripple of less than the first share of the rise does not lower a reading's weight in a spline. No reading is
 #: divided by less than the second share of the largest rise.
 _SLIGHT_RIPPLE, _LEAST_RISE = 2e-3, 0.01
+#: A spline that halves waves this many times shorter than the finest is as good as bare.
+_BARE = 3.0
 #: Sizes and densities are averaged in windows that hold so many nodes.
 _POOLED_NODES = 30
 #: Round the axis of a body of revolution, readings within this share of their spacing are one point of its meridian.
@@ -186,6 +188,20 @@ class Picture:
             )
             self.sd = np.maximum(self.sd, math.sqrt(np.sum((columns - means[merged]) ** 2, axis=0).max() / freedom))
 
+    @cached_property
+    def _spacing(self) -> float:
+        spacing = data_spacing(self.source, self.experiment.nominal.body) if self.merged is not None else None
+        return spacing or spacing_of(self.item.layout.points[self.rows]) or self.block.surface.element_size
+
+    def _followed(self, sizes: Array | float) -> Array:
+        """The wavenumber at which to smooth a spline, so that it leaves what elements of these sizes cannot follow.
+
+        Any smoothing straightens a field at its rim, which would pass for detail. So there is as little as the
+        readings allow: where they are as few as the nodes, a bare spline would pass through them all.
+        """
+        least = FINEST / sizes
+        return np.asarray(least if self.coarsest else np.clip(FINEST / (2 * self._spacing), least, _BARE * least))
+
     def holds_detail(self, columns: Array, rises: Array) -> bool:
         """Whether any of the pictures (valid points, k) has more than noise in waves that the mesh would lose.
 
@@ -194,12 +210,12 @@ class Picture:
         if len(self.rows) < _LEAST_FOR_EACH_NODE * self._touched.sum():
             return False
         size = max(self.block.surface.element_size, self.coarsest)
-        remainder = self.remainder(self.sd**-2, FINEST / size)
+        remainder = self.remainder(self.sd**-2, self._followed(size))
         left = remainder(columns)
         self.allow_for_meridians(left)
         left = np.hstack([left, remainder(self.noise)])
         points = self.item.layout.points[self.rows]
-        cell = max(spacing_of(points) or size, size / 64) if self.merged is None else size / 8
+        cell = max(self._spacing, size / 64)
         while not _stands_out(left, self.sd, cells_of(points, cell), rises):
             if (cell := 2 * cell) > size:
                 return False
@@ -221,7 +237,7 @@ class Picture:
         Where they hold detail that would alias, it is that of `CARRIED`. Elsewhere the mesh takes all that it can, as
         it knows the edges, holes and joints that a plane wall does not.
         """
-        left = self.left_by_spline(uniform, ripple, FINEST / self.sizes)(columns)
+        left = self.left_by_spline(uniform, ripple, self._followed(self.sizes))(columns)
         expected = self.sd[:, None] ** 2 + (ripple[:, None] * self.smoothed(np.abs(columns))) ** 2
         counts = self._shares.sum(axis=0)
         excess = (left**2 / expected).max(axis=1) @ self._shares / np.maximum(counts, 1e-300)

@@ -29,13 +29,13 @@ class DetailTuning(MapTuning):
     """By the path of each snapshot that has detail: its bands' wavenumbers and gains, and the mesh's ripple."""
 
     pictures: dict[str, tuple[Array, Array, Array]] | None = None
+    #: As that of the `MapProblem`.
+    white_ripple: Array | float = 0.0
 
 
 class _Part:
     """One snapshot, with the map whose detail it shows. The `ripple` is the mesh's error in each reading, in kelvin."""
 
-    #: The white noise that has the same effect on the nodes.
-    white_ripple: Array
     #: The wavenumber that the mesh halves, at each node of the boundary that is seen.
     carried: Array
     #: What the latest `explained` found.
@@ -62,6 +62,8 @@ class MapDetail:
         begins_steady = problem.experiment.from_steady and not problem.experiment.problem.steady
         if (kept is not None and not self._kept) or (begins_steady and problem.experiment.start_is_sought):
             return
+        if isinstance(kept, DetailTuning):
+            problem.ripple += kept.white_ripple
         for field in problem.fields:
             parts = [_Part(problem, view, field) for view in problem.views if self._shows(view, field)]
             if any(part.view.observation.path in self._kept if kept else self._holds_detail(part) for part in parts):
@@ -86,10 +88,11 @@ class MapDetail:
         return part.picture.holds_detail(self._rises(part.view)[:, None], size)
 
     def with_ripple(self, sd: Array, linearisation: MapLinearisation) -> Array:
-        """The readings' standard deviations, with the white noise that has the same effect as the mesh's ripple."""
+        """Tell the problem of the mesh's ripple. Gives the readings' `sd`, raised by what differs round an axis."""
         sd = sd.copy()
         for part in self._parts:
             view, picture = part.view, part.picture
+            sd[view.part] = np.maximum(sd[view.part], picture.sd)
             if not part.ripple.size:
                 uniform = linearisation.jacobian.in_body(self._uniform(part.field), view.time, UNIFORM_TERMS)[:, 0]
                 shares = picture.ripple(uniform)
@@ -98,9 +101,8 @@ class MapDetail:
                 part.carried = picture.carried(self._rises(view)[:, None], uniform, shares)
                 # Weights that followed the heating would bias the mean of a wave. And the ripple is the same in all
                 # the readings round a node.
-                part.white_ripple = shares * evenly * np.sqrt(picture.readings_per_node) * rises.sum() / evenly.sum()
-            white = part.white_ripple / view.observation.noise.spatial.white_factor
-            sd[view.part] = np.hypot(np.maximum(sd[view.part], picture.sd), white)
+                evenly *= rises.sum() / evenly.sum()
+                self.problem.ripple[view.part] = shares * evenly * np.sqrt(picture.readings_per_node)
         return sd
 
     def _uniform(self, field: MapBlock) -> Array:
@@ -122,6 +124,7 @@ class MapDetail:
             for part in parts:
                 picture, wavenumbers = part.picture, part.carried
                 white = tuning.sd[part.view.part] * part.view.observation.noise.spatial.white_factor
+                white = np.hypot(white, problem.ripple[part.view.part])
                 weight = picture.densities((responses[part.view.part] / white) ** 2) / wavenumbers**4
                 weight *= (spectrum.at(wavenumbers) / spectrum.at(0.0)) ** 2
                 least += weight[KDTree(picture.block.surface.points).query(field.surface.points)[1]]
@@ -167,7 +170,9 @@ class MapDetail:
             solution.fine_rises[item.path][part.view.valid] = explained[part.view.part]
             assert part.analysis is not None
             pictures[item.path] = part.analysis.knots, part.split.gains, part.ripple
-        solution.tuning = DetailTuning(**{**vars(solution.tuning), "pictures": pictures})
+        solution.tuning = DetailTuning(
+            **{**vars(solution.tuning), "pictures": pictures, "white_ripple": self.problem.ripple}
+        )
         for field in self.problem.fields:
             if parts := [part for part in self._parts if part.field is field]:
                 self._add_field(solution, field, [part.patch for part in parts])

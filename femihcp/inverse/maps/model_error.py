@@ -66,7 +66,9 @@ class ReadingErrors:
             if error.misfit:
                 parts.append(error.misfit * self._misfit_patterns(view, self._centres[index]))
             patterns.append(sparse.hstack(parts, format="csr"))
-        return Covariance(self._white(sd) + error.floor**2, sparse.block_diag(patterns, format="csr"))
+        return Covariance(
+            self._white(sd) + error.floor**2 + self.problem.ripple**2, sparse.block_diag(patterns, format="csr")
+        )
 
     def _misfit_patterns(self, view: View, centres: Array) -> Sparse:
         """Z of unit mean variance. A snapshot may be wrong in its offset, its scale, or from place to place."""

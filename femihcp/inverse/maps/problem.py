@@ -62,6 +62,8 @@ class MapProblem:
         self.measured = np.concatenate([view.observation.values[0, view.valid] for view in self.views])
         self.points = np.vstack([view.points for view in self.views])
         self.times = sorted({view.time for view in self.views})
+        #: White noise (readings,) that stands for the mesh's error along the surface, where detail hides that error.
+        self.ripple = np.zeros(len(self.measured))
         self._latest: tuple[Array, dict[str, Quantity]] | None = None
         self._seen: dict[str, Array] = {}
 
