@@ -10,6 +10,9 @@ from scipy import sparse
 from femihcp.problem.arrays import Array, Sparse
 from femihcp.problem.latent import LEAST_RANGE, LatentCurve
 
+#: The neighbours of a quadratic element's corner span so many spacings of the nodes.
+_SPACINGS_AROUND = 4
+
 
 class Front:
     """The latent heat of the region that has this unit `mass` matrix. Temperatures are those of all nodes."""
@@ -23,6 +26,7 @@ class Front:
         self._neighbours = sparse.csr_array(mass)[self.nodes]
         self._slopes = np.diff(curve.energies) / np.diff(curve.temperatures)
         self._capacity = float(curve.sensible(curve.temperatures[self._slopes.argmax()]))
+        self._range = float(curve.energies[-1] / max(self._slopes.max(), 1e-300))
         self._enthalpies = self._capacity * curve.temperatures + curve.energies
 
     def energy(self, temperature: Array) -> Array:
@@ -45,10 +49,19 @@ class Front:
 
         A front that lies between two nodes then still counts, with its true capacity of ρL/|∇T| for a unit of area.
         """
-        around, starts = temperature[self._neighbours.indices], self._neighbours.indptr[:-1]
-        low = np.minimum.reduceat(around, starts) - LEAST_RANGE
-        high = np.maximum.reduceat(around, starts) + LEAST_RANGE
+        low, high = self._around(temperature)
         return np.asarray((self.curve(high) - self.curve(low)) / (high - low))
+
+    def jolt(self, temperature: Array) -> float:
+        """About how far, in kelvin, the temperature jumps as a sharp front moves on by one node; else zero."""
+        low, high = self._around(temperature)
+        jumps = np.minimum((self.curve(high) - self.curve(low)) / self._capacity, (high - low) / _SPACINGS_AROUND)
+        return float(np.max(jumps, initial=0.0, where=jumps > self._range))
+
+    def _around(self, temperature: Array) -> tuple[Array, Array]:
+        """The lowest and the highest temperature of each node's neighbours."""
+        around, starts = temperature[self._neighbours.indices], self._neighbours.indptr[:-1]
+        return np.minimum.reduceat(around, starts) - LEAST_RANGE, np.maximum.reduceat(around, starts) + LEAST_RANGE
 
 
 def latent_diagonal(fronts: list[Front], temperature: Array, spread: bool = False) -> Array:

@@ -131,6 +131,8 @@ class Stepper:
             # An early error matters only as a share of the rise when it is next read.
             expected = max(self.rise, rise * math.sqrt((wanted - self.start) / (end - self.start)))
             smooth = curvature <= CURVATURE * expected / self.resolution.refinement**2
+            # A shorter step would only follow a front from node to node, which is the mesh's own error.
+            smooth = smooth or any(curvature <= front.jolt(following.temperature) for front in self.space.fronts)
             if smooth or level >= HALVINGS or self.resolution.time_step:
                 self.rise = max(self.rise, rise)
                 np.minimum(self.lowest, following.temperature, out=self.lowest)

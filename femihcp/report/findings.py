@@ -104,9 +104,8 @@ def _totals(summary: Mapping[str, Any], display: Display, names: CaseNames) -> R
             words = display.text(face["net_flux"], "W/m2", digits=_DIGITS_WITHOUT_BAND)
             rows.append((f"Net flux into {names.boundary(name)}", words))
         if "wall_temperature" in face:
-            rows.append(
-                (f"Temperature of {names.boundary(name)}", display.to_nearest(face["wall_temperature"], "K", 0.1))
-            )
+            words = display.to_nearest(face["wall_temperature"], "K", 0.1)
+            rows.append((f"Temperature of {names.boundary(name)}", words))
     return rows
 
 

@@ -49,9 +49,11 @@ class _Approach:
 
     def step(self, iterate: Trajectory, iteration: int) -> Step[Trajectory]:
         problem = self.problem
-        if iterate.residual < _CLOSE * np.sqrt(np.nanmean(self.variances)) or _GAIN * iterate.residual > self._residual:
+        is_close = iterate.residual < _CLOSE * np.sqrt(np.nanmean(self.variances))
+        # The first step is always taken, as it makes any start a smooth one.
+        if iteration and (is_close or _GAIN * iterate.residual > self._residual):
             return Step(iterate.values, True, iterate)
-        self._residual = iterate.residual
+        self._residual = iterate.residual if iteration else np.inf
         variances = self.variances + (_LEFT_BY_A_STEP * iterate.residual) ** 2
         linear = self.linear = LinearisedHistories(problem, self.blocks, *problem.linear_model(iterate), variances)
         self.smoothing = linear.tuned(None).evenly().smoothing
@@ -60,7 +62,12 @@ class _Approach:
 
 
 def approached(problem: HistoryProblem, start: Trajectory) -> Trajectory:
-    """A trajectory whose fronts are nearly in their places. The problem gets the `ripple` that its mesh has there."""
+    """A trajectory whose fronts are nearly in their places. The problem gets the `ripple` that its mesh has there.
+
+    Without latent heat it is the `start`.
+    """
+    if not problem.model.space.fronts:
+        return start
     with checkpoints.using(checkpoints.Store()):
         near = gauss_newton(_Approach(problem), start, _MOST_STEPS, "fronts").iterate
     problem.ripple = _ripple_variances(problem, near)

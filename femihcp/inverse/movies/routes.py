@@ -147,10 +147,10 @@ def _maps_from_steady(experiment: Experiment, method: Method, kept: SteadyTuning
     movie = reduce_movie(_repeat(experiment, experiment.observations, kept.movie if kept else None), method)
     repeats = count()
 
-    def again(records: list[Array]) -> MovieSolution:
+    def again(records: list[Array], on: Experiment) -> MovieSolution:
         observations = [replace(item, record=own) for item, own in zip(experiment.observations, records, strict=True)]
         with checkpoints.scope(f"repeat-{next(repeats)}"):
-            return reduce_movie(_repeat(experiment, observations, movie.tuning), method)
+            return reduce_movie(_repeat(on, observations, movie.tuning), method)
 
     return steady_maps(MovieProblem(experiment), movie, again, kept)
 

@@ -25,6 +25,7 @@ from typing import Any
 import numpy as np
 
 from femihcp.inverse.experiment import Experiment, boundary_and_key, nearest_times
+from femihcp.inverse.histories.fronts import approached
 from femihcp.inverse.histories.problem import HistoryProblem
 from femihcp.inverse.published.bands import history_posterior
 from femihcp.inverse.published.chain import Spacing, chain_of, delay_of
@@ -38,9 +39,11 @@ from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import refuse
 from femihcp.problem.frames import variables_at
 from femihcp.problem.history_methods import Direct
+from femihcp.problem.latent import latent_curve
 from femihcp.problem.materials import conductivity_at
 from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.quantities import Series, number
+from femihcp.problem.verdict import Doubt
 
 #: The paper expects the two flux formulas to agree within this share, here of the peak and rms.
 _AGREEMENT = 0.02
@@ -93,7 +96,13 @@ def direct(experiment: Experiment, method: Direct) -> Solution:
         converged=not failures,
         tuning=DirectTuning(knots[1:-1]),
         details=details | ({} if biot is None else {"side_biot": biot}),
-        warnings=[*failures, *warnings, *term.warnings(path), *_warnings(check, biot)],
+        warnings=[
+            *failures,
+            *warnings,
+            *term.warnings(path),
+            *_warnings(check, biot),
+            *_front_doubts(known, found, sensor),
+        ],
     )
     if experiment.reuse.band:
         _add_band(solution, experiment, values[:, None], term)
@@ -103,8 +112,8 @@ def direct(experiment: Experiment, method: Direct) -> Solution:
 def _add_band(solution: Solution, experiment: Experiment, values: Array, term: LawTerm) -> None:
     """A nonlinear model is linearised about the estimate (times, 1), which is near enough for one step to do."""
     problem = HistoryProblem(experiment)
-    if problem.linearisation.is_linear:
-        about = problem.first()
+    if problem.linearisation.is_linear or problem.model.space.fronts:
+        about = approached(problem, problem.first())
     else:
         about = problem.under(values)
         # The model remembers the laws that it has just solved, so the result's own forward run is spared.
@@ -112,6 +121,16 @@ def _add_band(solution: Solution, experiment: Experiment, values: Array, term: L
     posterior = history_posterior(problem, *problem.linear_model(about))
     solution.sd = {problem.paths[0]: Series(problem.times, term.widened(posterior.rms_error(values)[:, 0]))}
     posterior.report(solution, experiment)
+
+
+def _front_doubts(known: Problem, found: Marched, sensor: Array) -> list[str]:
+    """Where the sensor is on the surface, nothing is marched."""
+    reached = np.append(found.wall, sensor)
+    curve = latent_curve(next(iter(materials_of(known).values())))
+    if curve is None or not np.ptp(curve(reached)) or np.array_equal(found.wall, sensor):
+        return []
+    reason = "A front of latent heat passes between the surface and the sensor, and so few cells cannot follow it."
+    return [Doubt(reason, "Use tikhonov.")]
 
 
 def _regularisation(method: Direct, pieces: Array) -> dict[str, Any]:

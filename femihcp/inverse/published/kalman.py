@@ -8,7 +8,8 @@ that wanders and a tared sensor's offset are states too. The drift maximises the
 the filter's innovations.
 
 The smoother then adds the later readings. On a nonlinear model it starts from the extended filter, and is repeated
-about its own answer.
+about its own answer. Behind a front of latent heat a sensor is blind for a while, and an extended filter loses track.
+So there both are linear, about the fronts that a smooth fit to the whole record gives.
 """
 
 import math
@@ -20,6 +21,7 @@ from femihcp.conduction.model import StateSpace
 from femihcp.conduction.recursion import modal_state_space, respond
 from femihcp.instruments.misfit import with_misfit
 from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.inverse.histories.fronts import approached
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.histories.problem import HistoryProblem
 from femihcp.inverse.published.kalman_filter import FilterPass, FilterSettings, LinearRecord, StepwiseFilter
@@ -86,7 +88,7 @@ def kalman(experiment: Experiment, method: Kalman) -> Solution:
     problem = HistoryProblem(experiment)
     settings = settings_of(problem, method)
     is_kept = experiment.reuse.tuning is not None
-    is_linear = problem.linearisation.is_linear
+    is_linear = _is_taken_as_linear(problem)
     run = None
     if not (is_kept and method.smooth and (is_linear or experiment.reuse.start)):
         run = run_filter(problem, settings, tune=method.drift is None and not is_kept)
@@ -106,6 +108,10 @@ def kalman(experiment: Experiment, method: Kalman) -> Solution:
     if run is not None:
         _describe(solution, problem, method, run)
     return solution
+
+
+def _is_taken_as_linear(problem: HistoryProblem) -> bool:
+    return problem.linearisation.is_linear or bool(problem.model.space.fronts)
 
 
 def settings_of(problem: HistoryProblem, method: Kalman) -> FilterSettings:
@@ -146,10 +152,10 @@ def _scales(problem: HistoryProblem, rise: float) -> Array:
 
 def run_filter(problem: HistoryProblem, settings: FilterSettings, tune: bool) -> TunedFilter:
     """The filter's pass through the problem's own readings, with the drift found from them if it is to `tune`."""
-    is_linear = problem.linearisation.is_linear
+    is_linear = _is_taken_as_linear(problem)
     if not (tune or is_linear):
         return _extended_pass(problem, settings, None)
-    record = _linear_record(problem, *problem.linear_model(problem.first()))
+    record = _linear_record(problem, *problem.linear_model(approached(problem, problem.first())))
     tuned = _tuned(problem, record, None) if tune else None
     if is_linear:
         settings = _under(tuned, settings)

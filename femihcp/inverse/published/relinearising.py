@@ -8,6 +8,7 @@ import numpy as np
 from femihcp.conduction.model import StateSpace
 from femihcp.conduction.recursion import respond
 from femihcp.inverse.gauss_newton import Step, gauss_newton
+from femihcp.inverse.histories.fronts import approached
 from femihcp.inverse.histories.problem import HistoryProblem, Trajectory
 from femihcp.inverse.solution import Solution
 from femihcp.inverse.unknowns.blocks import bounds_of
@@ -61,16 +62,19 @@ class _Relinearised:
             raise ComputationError("the estimate grows without bound. Smooth it more, or use tikhonov.")
         self.sd = found.sd
         size = np.sqrt(np.mean(((found.values - iterate.values) / found.sd.clip(1e-30)) ** 2))
-        if problem.linearisation.is_linear or size < _SMALL_STEP:
+        if problem.linearisation.is_linear or problem.model.space.fronts or size < _SMALL_STEP:
             predicted = unforced + respond(system, found.values)[0]
             return Step(found.values, True, problem.trajectory(found.values, predicted, exact=False))
         return Step(found.values, False)
 
 
 def relinearised(problem: HistoryProblem, start: Trajectory, estimator: LinearEstimator, limit: int) -> Solution:
-    """After at most `limit` steps."""
+    """After at most `limit` steps. Fronts of latent heat stay where a smooth history puts them, so one step is enough.
+
+    A rough estimate would move them about, and its steps would never settle.
+    """
     model = _Relinearised(problem, estimator)
-    descent = gauss_newton(model, start, limit, "history")
+    descent = gauss_newton(model, approached(problem, start), limit, "history")
     solution = solution_of(problem, HistoryEstimate(descent.iterate.values, model.sd))
     solution.converged = descent.converged
     solution.iterations = len(descent.residuals)

@@ -41,7 +41,7 @@ def record_variances(problem: HistoryProblem) -> Array:
     for column, read in enumerate(np.isfinite(rises).T):
         rows = np.flatnonzero(read)
         earlier[rows[1:], column] = rises[rows[:-1], column]
-    return white_variances(problem.noises, rises, earlier)
+    return white_variances(problem.noises, rises, earlier) + problem.ripple
 
 
 def report_tuning(solution: Solution, experiment: Experiment, tuned: Tuned) -> None:
