@@ -24,6 +24,10 @@ class Parameter:
     unit: str
 
 
+def _number(stored: float | None) -> float:
+    return float("nan") if stored is None else stored
+
+
 class Result:
     """`summary` is what summary.json holds; the datasets are the groups of result.nc. All is SI, in kelvin."""
 
@@ -51,10 +55,7 @@ class Result:
     def parameters(self) -> dict[str, Parameter]:
         """By their path in the case, such as "boundaries.front.h"."""
         found = self.summary.get("parameters", {}).items()
-        return {
-            path: Parameter(part["value"], float("nan") if part["sd"] is None else part["sd"], part["unit"])
-            for path, part in found
-        }
+        return {path: Parameter(_number(part["value"]), _number(part["sd"]), part["unit"]) for path, part in found}
 
     def _named(self, kind: str) -> dict[str, xr.Dataset]:
         return {group.partition("/")[2]: data for group, data in self._groups.items() if group.startswith(f"{kind}/")}
@@ -66,6 +67,11 @@ class Result:
     @property
     def sensors(self) -> dict[str, xr.Dataset]:
         return self._named("sensors")
+
+    @property
+    def tables(self) -> dict[str, xr.Dataset]:
+        """Each estimated function of temperature as a curve, by its path: `value`, `value_sd` and `reached`."""
+        return self._named("tables")
 
     @property
     def maps(self) -> list[xr.Dataset]:

@@ -24,6 +24,9 @@ class Property:
             -np.inf if first == 0 else TEMPERATURES[first],
             np.inf if last == len(TEMPERATURES) - 1 else TEMPERATURES[last],
         )
+        # Where it is constant, as a table is beyond its rows, it needs no samples.
+        changes = first + np.flatnonzero(values[first:last] != values[first + 1 : last + 1])
+        first, last = changes.min(initial=max(here - 1, first)), changes.max(initial=min(here, last - 1)) + 1
         # Trial steps may overshoot far, and must still see a sound material.
         self._grid = np.concatenate([[-1e9], TEMPERATURES[first : last + 1], [1e9]])
         self._values = np.pad(values[first : last + 1], 1, mode="edge")

@@ -123,7 +123,13 @@ def _unknown(raw: Written, kind: Kind, context: Context) -> Quantity:
     true = at_key(raw, "true", lambda written: read_quantity(written, kind, context))
     if isinstance(true, Unknown):
         raise refuse("must be known", "Give a value, a formula or a file.", key="true")
-    return Unknown(raw["estimate"], true=true, **numbers)
+    at = None
+    if "at" in raw:
+        step, zero = temperature_unit(raw, context) if raw["estimate"] == "table" else (1.0, 0.0)
+        at = tuple(at_key(raw, "at", read_numbers) * step + zero)
+    elif "temperature_unit" in raw and raw["estimate"] != "table":
+        raise refuse('applies only to estimate = "table"', "Remove it.", key="temperature_unit")
+    return Unknown(raw["estimate"], true=true, at=at, **numbers)
 
 
 def _value_unit(raw: Written, kind: Kind, context: Context) -> Conversion:
@@ -214,7 +220,7 @@ def _from_file(raw: Written, kind: Kind, context: Context) -> Quantity:
 
 _FORMS: dict[str, tuple[Callable[[Written, Kind, Context], Quantity], tuple[str, ...]]] = {
     "value": (_uncertain, ("sd",)),
-    "estimate": (_unknown, ("guess", "min", "max", "true")),
+    "estimate": (_unknown, ("guess", "min", "max", "true", "at", "temperature_unit")),
     "table": (_table, ("temperature_unit", "unit", "column", "sd")),
     "polynomial": (_polynomial, ("temperature_unit", "unit", "sd")),
     "formula": (_formula, ("unit",)),

@@ -21,7 +21,7 @@ from femihcp.problem.materials import (
     principal_parts,
 )
 from femihcp.problem.measurements import temperatures_of, times_of
-from femihcp.problem.paths import walk
+from femihcp.problem.paths import walk_values
 from femihcp.problem.problem import Problem, end_of, material_names, materials_of, measurements_of, start_of
 from femihcp.problem.quantities import Formula, Quantity, Unknown, first_value, number, variables_of
 from femihcp.problem.steady import sink_temperatures
@@ -56,7 +56,7 @@ def stand_ins(problem: Problem) -> dict[str, float]:
     """A first value for every unknown: its guess, or something plausible within its bounds."""
     return {
         path: _stand_in(problem, path, kind, quantity)
-        for path, kind, quantity in walk(problem)
+        for path, kind, quantity in walk_values(problem)
         if isinstance(quantity, Unknown)
     }
 

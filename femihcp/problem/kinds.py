@@ -7,13 +7,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Annotated, get_args
+from typing import Annotated
 
 import numpy as np
 
 from femihcp.problem.errors import Fault, suggest
 from femihcp.problem.formula import SPACE, VARIABLES
 from femihcp.problem.quantities import Extent, Modulated, Quantity, Uncertain, Unknown, number, variables_of
+from femihcp.problem.unknown_tables import table_faults
 
 _TEMPERATURE = frozenset({"T"})
 #: Noise takes a measured time factor a little below zero before the wind comes on: up to this share of its peak.
@@ -115,11 +116,14 @@ class Kind:
             yield Fault(rule, 'Remove it, or use estimate = "constant" or "map".', "time_factor")
         elif unknown.time_factor is not None:
             yield from (fault.under("time_factor") for fault in self._factor_faults(unknown.time_factor))
-        if not self.extents:
+        extents = (*self.extents, "table") if "T" in self.varies and not self.absolute_temperature else self.extents
+        if not extents:
             yield Fault("cannot be estimated", "Give its value.")
-        elif unknown.estimate not in self.extents:
-            remedy = suggest(str(unknown.estimate), self.extents)
+        elif unknown.estimate not in extents:
+            remedy = suggest(str(unknown.estimate), extents)
             yield Fault("is not a way to estimate this quantity", remedy, "estimate", unknown.estimate)
+        else:
+            yield from table_faults(unknown)
         faults = [
             fault.under(name)
             for name in ("guess", "min", "max", "true")
@@ -140,7 +144,7 @@ def _positive(unit: str, typical: float, varies: frozenset[str] = frozenset()) -
     return Kind(unit, 0.0, closed=False, typical=typical, varies=varies)
 
 
-_FIELD: tuple[Extent, ...] = get_args(Extent)
+_FIELD: tuple[Extent, ...] = ("constant", "history", "map", "movie")
 TIME_FACTOR = Kind("", varies=frozenset({"t"}), extents=())
 
 Length = Annotated[Quantity, _positive("m", 1e-3)]

@@ -6,7 +6,8 @@ from functools import cache
 from typing import Any, TypeVar, get_args, get_type_hints
 
 from femihcp.problem.kinds import Kind
-from femihcp.problem.quantities import Quantity, Unknown, modulated
+from femihcp.problem.quantities import Modulated, Quantity, Table, Unknown, modulated
+from femihcp.problem.unknown_tables import entries_of, is_unknown_table, with_entry
 
 Part = TypeVar("Part")
 
@@ -43,8 +44,24 @@ def walk(part: object, path: str = "", kind: Kind | None = None) -> Iterator[tup
                 yield from walk(getattr(part, name), prefix + name, inner)
 
 
+def walk_values(part: object) -> Iterator[tuple[str, Kind, Any]]:
+    """As `walk`, with each value of an unknown table in place of that table."""
+    for path, kind, quantity in walk(part):
+        if is_unknown_table(quantity):
+            yield from ((f"{path}.{index}", kind, entry) for index, entry in enumerate(entries_of(quantity)))
+        else:
+            yield path, kind, quantity
+
+
 def unknowns(part: object) -> dict[str, Unknown]:
-    return {path: quantity for path, _, quantity in walk(part) if isinstance(quantity, Unknown)}
+    """A table is among them as the constants that are its values."""
+    return {path: quantity for path, _, quantity in walk_values(part) if isinstance(quantity, Unknown)}
+
+
+def table_entries(part: object) -> dict[str, list[str]]:
+    """By the path of each unknown table, those of its values."""
+    tables = ((path, quantity) for path, _, quantity in walk(part) if is_unknown_table(quantity))
+    return {path: [f"{path}.{index}" for index in range(len(table.at or ()))] for path, table in tables}
 
 
 def substitute(part: Part, values: Mapping[str, Quantity | None]) -> Part:
@@ -59,6 +76,10 @@ def _replaced(part: Any, path: str, value: Quantity | None) -> Any:
         keeps_factor = isinstance(part, Unknown) and not (value is None or isinstance(value, Unknown))
         return modulated(value, part.time_factor) if keeps_factor else value
     head, _, rest = path.partition(".")
+    if head.isdigit() and isinstance(part, Modulated):
+        return replace(part, quantity=_replaced(part.quantity, path, value))
+    if head.isdigit() and isinstance(part, Unknown | Table):
+        return with_entry(part, int(head), value)
     if isinstance(part, Mapping):
         # A name may itself hold a dot.
         name = max((name for name in part if path.startswith(f"{name}.")), key=len, default=path)

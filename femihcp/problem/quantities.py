@@ -12,7 +12,7 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse
 from femihcp.problem.formula import Variables
 
-Extent = Literal["constant", "history", "map", "movie"]
+Extent = Literal["constant", "history", "map", "movie", "table"]
 
 
 @runtime_checkable
@@ -174,6 +174,7 @@ class Unknown:
     """A quantity to estimate. `true` is its value in a virtual experiment; no estimator ever sees it.
 
     With a `time_factor`, what acts on the body is the estimated constant or map times that known function of time.
+    A "table" is a function of temperature, whose values are sought `at` these temperatures, in kelvin.
     """
 
     estimate: Extent = "constant"
@@ -182,6 +183,12 @@ class Unknown:
     max: float | None = None
     true: Known | None = None
     time_factor: Known | None = None
+    at: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.at is not None:
+            freeze_arrays(self, "at")
+            object.__setattr__(self, "at", tuple(np.ravel(self.at).tolist()))
 
 
 #: What a body's initial temperature may be instead of a value. An `Experiment` works out the value.

@@ -18,6 +18,7 @@ from femihcp.report.field_sections import (
     is_movie,
     named,
 )
+from femihcp.report.laws import table_sections
 from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Page, Picture, Section, TextTable
 from femihcp.report.steady import moment, sensors_chart
@@ -68,6 +69,7 @@ def page(summary: Summary, groups: Groups) -> Page:
     if summary.get("verdict") != "sound":
         groups = {group: _drawable(data) if group.startswith(_RESULTS) else data for group, data in groups.items()}
     sections, classical = field_sections(summary, groups)
+    sections += table_sections(summary, groups)
     sections += [_body(summary, groups, display), _budget(summary, groups, display), classical]
     sections += [_fit(summary, groups, display), _convergence(summary)]
     note = f"± {findings.band_note(summary)}. Bands in the figures hold 95%." if summary["kind"] == "estimate" else ""

@@ -1,6 +1,6 @@
 """Reasons to distrust a result, whatever the method."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
@@ -114,9 +114,15 @@ def camera_warnings(observation: Observation) -> Iterator[str]:
 
 
 def range_warnings(
-    known: Problem, ranges: Mapping[str, tuple[float, float]], walls: Mapping[str, Array]
+    known: Problem,
+    ranges: Mapping[str, tuple[float, float]],
+    walls: Mapping[str, Array],
+    estimated: Collection[str] = (),
 ) -> Iterator[str]:
-    """Tables, and built-in materials, used beyond their temperatures."""
+    """Tables, and built-in materials, used beyond their temperatures.
+
+    Where a table's values are `estimated`, the fit itself shows whether it may be held constant there.
+    """
     seen = np.concatenate([[np.nanmin(wall), np.nanmax(wall)] for wall in walls.values()]) if walls else None
     names = material_names(known)
     for region, material in materials_of(known).items():
@@ -126,17 +132,19 @@ def range_warnings(
             yield from _beyond(f'The built-in material "{names[region]}"', BUILT_IN[names[region]].valid, reached)
         else:
             for key, ends in tables.items():
-                yield from _beyond(f"The table of materials.{names[region]}.{key}", tuple(ends), reached)
+                path = f"materials.{names[region]}.{key}"
+                yield from _beyond(f"The table of {path}", tuple(ends), reached, f"{path}.0" in estimated)
     for name, wall in walls.items():
         for key, table in terms(known.boundaries[name]).items() if name in known.boundaries else ():
             if isinstance(table, Table):
-                covered = tuple(table.temperatures[[0, -1]])
-                yield from _beyond(
-                    f"The table of boundaries.{name}.{key}", covered, (float(np.nanmin(wall)), float(np.nanmax(wall)))
-                )
+                path, covered = f"boundaries.{name}.{key}", tuple(table.temperatures[[0, -1]])
+                reached = float(np.nanmin(wall)), float(np.nanmax(wall))
+                yield from _beyond(f"The table of {path}", covered, reached, f"{path}.0" in estimated)
 
 
-def _beyond(what: str, covered: tuple[float, ...], reached: tuple[float, float] | None) -> Iterator[str]:
+def _beyond(
+    what: str, covered: tuple[float, ...], reached: tuple[float, float] | None, is_fitted: bool = False
+) -> Iterator[str]:
     if not reached:
         return
     overrun = max(covered[0] - reached[0], reached[1] - covered[1])
@@ -147,7 +155,11 @@ def _beyond(what: str, covered: tuple[float, ...], reached: tuple[float, float] 
             f"{what} covers {covered[0]:.0f} to {covered[1]:.0f} K, but the test goes from {reached[0]:.0f} to "
             f"{reached[1]:.0f} K. It is held constant beyond its ends."
         )
-        yield Doubt(found, "Give values for the whole range.") if overrun > _FAR_BEYOND * span else found
+        yield (
+            Doubt(found, "Give values for the whole range.")
+            if overrun > _FAR_BEYOND * span and not is_fitted
+            else found
+        )
 
 
 def mesh_warnings(experiment: Experiment, known: Problem, model: ElementModel) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """From a solution to what the user gets: a summary, and datasets by their group in result.nc."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import xarray as xr
 
 from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.model import Places
-from femihcp.instruments.layout import listed
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.offsets import with_offsets
 from femihcp.inverse.detail.fields import DetailAt, DetailedField
@@ -19,14 +19,14 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.frames import axes_of, variables_at
 from femihcp.problem.measurements import Map, conversion_of, is_snapshot
-from femihcp.problem.paths import walk
+from femihcp.problem.paths import walk_values
 from femihcp.problem.problem import measurements_of
 from femihcp.problem.quantities import evaluate, number
 from femihcp.results import doubts
 from femihcp.results.datasets import dataset, mesh_dataset
 from femihcp.results.fields import estimated_fields, is_wanted, law_fields
-from femihcp.results.normalised import normalised_fields
 from femihcp.results.films import film_warnings
+from femihcp.results.normalised import normalised_fields
 from femihcp.results.readings import Fits, group_of
 from femihcp.results.stations import (
     Reading,
@@ -41,8 +41,11 @@ from femihcp.results.stations import (
 
 @dataclass
 class Outcome:
+    """`ranges` are the lowest and highest temperatures of each region, where the model has followed them."""
+
     summary: dict[str, Any]
     groups: dict[str, xr.Dataset]
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
 
 class Assembly:
@@ -128,12 +131,12 @@ class Assembly:
     def _estimates(self, name: str, variables: dict[str, Any], count: int) -> dict[str, Array]:
         """A map has no time axis and a history only that one."""
         found, times = {}, len(variables["t"])
-        for field, (quantity, extent) in estimated_fields(self.experiment, self.solution, name).items():
+        for key, (quantity, extent) in estimated_fields(self.experiment, self.solution, name).items():
             values = np.asarray(evaluate(quantity, variables), dtype=float)
             whole = np.broadcast_to(values, (times, count))
-            found[field] = {"constant": whole[-1, 0], "history": whole[:, :1], "map": whole[-1]}.get(extent, whole)
-            if field in ("seen", "determined"):
-                found[field] = (found[field] > 0.5).astype(float)
+            found[key] = {"constant": whole[-1, 0], "history": whole[:, :1], "map": whole[-1]}.get(extent, whole)
+            if key in ("seen", "determined"):
+                found[key] = (found[key] > 0.5).astype(float)
         return found
 
     def _boundary_dataset(self, station: Station, reading: Reading) -> xr.Dataset:
@@ -195,7 +198,7 @@ class Assembly:
 
     def parameters(self) -> dict[str, Any]:
         solution = self.solution
-        units = {path: kind.unit or "1" for path, kind, _ in walk(self.experiment.problem)}
+        units = {path: kind.unit or "1" for path, kind, _ in walk_values(self.experiment.problem)}
         for path, source in measurements_of(self.known).items():
             if conversion_of(source).offset_is_signal:
                 units[f"{path}.offset"] = "1"
@@ -225,7 +228,7 @@ class Assembly:
     def warnings(self) -> list[str]:
         experiment, found = self.experiment, list(self.fits.warnings())
         walls = {name: self.readings[f"boundaries/{name}"].temperatures for name in self.names}
-        found += doubts.range_warnings(self.known, self.last.ranges, walls)
+        found += doubts.range_warnings(self.known, self.last.ranges, walls, experiment.unknowns)
         found += doubts.layer_warnings(self.known)
         found += film_warnings(experiment, self.known, unknown=True)
         if isinstance(self.model, ElementModel):

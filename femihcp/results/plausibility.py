@@ -73,7 +73,8 @@ def broken_numbers(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset])
     """Estimates that are no numbers, and standard deviations that are negative or not finite."""
     for path, found in summary["parameters"].items():
         sd = 0.0 if found["sd"] is None else found["sd"]
-        yield from _broken(path, math.isfinite(found["value"]), sd, math.isfinite(sd))
+        if found.get("reached", True):
+            yield from _broken(path, math.isfinite(found["value"]), sd, math.isfinite(sd))
     for path in summary["fields"]:
         name, key = boundary_and_key(path)
         data = groups[f"boundaries/{name}"]
@@ -96,12 +97,26 @@ def _broken(path: str, is_number: bool, lowest_sd: float, has_band: bool) -> Ite
         yield Doubt(f"The standard deviation of {path} is not finite, so it has no band.", _MORE_SIGNAL)
 
 
+def _signal_of_constant(
+    path: str, summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset], initial: float
+) -> float:
+    """A table may pass through zero, and a fluid at the initial temperature still acts on a wall that has left it."""
+    found = summary["parameters"]
+    if entries := summary.get("tables", {}).get(path.rpartition(".")[0], {}).get("parameters"):
+        return float(max(abs(found[entry]["value"] or 0.0) for entry in entries))
+    signal = abs(signal_of(path, found[path]["value"], initial))
+    if not path.endswith("fluid_temperature"):
+        return float(signal)
+    records = [data for group, data in groups.items() if group.startswith(("sensors/", "maps/")) and "fitted" in data]
+    return float(np.nanmax([signal, *(np.nanmax(abs(_sampled(data, "fitted") - initial)) for data in records)]))
+
+
 def wide_bands(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset], initial: float) -> Iterator[Doubt]:
     """Bands that are as large as the signal. `initial` is the body's temperature at the start."""
     for path, found in summary["parameters"].items():
         if found["sd"] is None or path.endswith(_MAY_BE_ZERO) or ".position." in path:
             continue
-        signal = abs(signal_of(path, found["value"], initial))
+        signal = _signal_of_constant(path, summary, groups, initial)
         if signal < 1.96 * found["sd"] < math.inf:
             yield Doubt(f"The 95% band of {path} is as large as the signal: the readings hardly fix it.", _MORE_SIGNAL)
     for path, found in summary["fields"].items():

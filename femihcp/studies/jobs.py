@@ -25,6 +25,7 @@ from femihcp.problem.quantities import Uncertain, Unknown, evaluate, number
 from femihcp.problem.validation import problem_faults
 from femihcp.results.boiling import boiling_curve, determined
 from femihcp.results.doubts import input_warnings
+from femihcp.results.laws import add_tables
 from femihcp.results.outcome import Assembly, Outcome
 from femihcp.results.peaks import field_summaries
 from femihcp.results.plausibility import broken_numbers, impossible_temperatures, wide_bands
@@ -75,6 +76,7 @@ def estimate(problem: Problem, method: Method | None = None) -> Outcome:
         if isinstance(problem.start, Unknown) and isinstance(found := experiment.problem.start, Uncertain):
             true = {} if problem.start.true is None else {"true": number(problem.start.true)}
             outcome.summary["parameters"]["start"] = {"value": found.value, "sd": found.sd, "unit": "s", **true}
+        add_tables(problem, outcome)
     return _completed(
         outcome, experiment, {**heading(problem, "estimate"), "method": method.name, "method_options": method}, began
     )
@@ -177,7 +179,7 @@ def _assembled(experiment: Experiment, solution: Solution) -> Outcome:
         **solution.details,
         "model": assembly.model_summary(),
     }
-    return Outcome(summary, groups)
+    return Outcome(summary, groups, assembly.last.ranges)
 
 
 def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any], began: float) -> Outcome:

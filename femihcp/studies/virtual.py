@@ -12,9 +12,10 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, raise_if_any
 from femihcp.problem.frames import axes_of
 from femihcp.problem.measurements import Map, Sensor, conversion_of, correction_of, is_snapshot
-from femihcp.problem.paths import substitute, unknowns
+from femihcp.problem.paths import substitute, walk
 from femihcp.problem.problem import Problem, measurements_of, with_fixed_start, with_measurements
 from femihcp.problem.progress import task
+from femihcp.problem.quantities import Unknown
 
 #: Readings made on the estimate's own mesh would hide that mesh's error.
 FINER = 1.5
@@ -26,7 +27,7 @@ def is_virtual(problem: Problem) -> bool:
 
 def truth_of(problem: Problem) -> Problem:
     """The problem with the true value in place of each unknown."""
-    found = unknowns(problem)
+    found = {path: quantity for path, _, quantity in walk(problem) if isinstance(quantity, Unknown)}
     remedy = "Add true = ... beside estimate; or, for real readings, give every sensor and map its file."
     raise_if_any(
         Fault("needs a true value to be simulated", remedy, path) for path in found if found[path].true is None

@@ -6,7 +6,7 @@ The noise's covariance C comes first from the readings, and then from the residu
 (Jᵀ C⁻¹ J)⁻¹, with the change in the answer on another mesh.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,10 +16,12 @@ from femihcp.instruments.misfit import misfit_doubts
 from femihcp.inverse.constants.drift import readings_under_drift
 from femihcp.inverse.constants.problem import ConstantProblem, Constants, ConstantsTuning
 from femihcp.inverse.constants.residual_noise import alarming_misfit
+from femihcp.inverse.constants.tables import unreached_values, unreached_warnings
 from femihcp.inverse.constants.traces import covariance_of
 from femihcp.inverse.drift import convective_pairs, drift_name
 from femihcp.inverse.mesh_error import note_mesh_error, with_other_cells
 from femihcp.inverse.solution import Solution
+from femihcp.inverse.unknowns.constant import ConstantBlock
 from femihcp.problem.arrays import Array
 from femihcp.problem.quantities import number
 from femihcp.problem.verdict import Doubt, Failure
@@ -104,10 +106,13 @@ def _add_band(fit: ConstantProblem, values: Constants, solution: Solution) -> No
     correlation = correlation_of(covariance)
     sds = np.sqrt(np.diag(covariance) + _step(system) ** 2)
     solution.sd = dict(zip(fit.paths, sds.tolist(), strict=True))
+    if unreached := unreached_values(fit.experiment.problem, values, system[:, :-1]):
+        solution.details["unreached"] = unreached
     if system[:, -1].any():
         parts = zip(fit.paths, _step(system), fit.scales(values), np.sqrt(np.diag(covariance)), strict=True)
         for path, error, size, rest in parts:
-            note_mesh_error(solution, path, error, size, rest)
+            if path not in unreached:
+                note_mesh_error(solution, path, error, size, rest)
     solution.details["correlation"] = {"paths": fit.paths, "matrix": correlation.tolist()}
     for pair in convective_pairs(fit.paths):
         drifted = fit.whiten(readings_under_drift(fit, values, pair[1], fit.jacobian_near(values)))
@@ -120,9 +125,10 @@ def _add_band(fit: ConstantProblem, values: Constants, solution: Solution) -> No
     if not system[:, :-1].any():
         remedy = "Check the sensors' places and the unit of time, or give a guess."
         solution.warnings.append(Failure("The readings do not depend on the unknowns.", remedy))
-    solution.warnings += _bound_warnings(fit, values)
+    reached = {path: value for path, value in values.items() if path not in unreached}
+    solution.warnings += [*unreached_warnings(unreached), *bound_warnings(fit.blocks, reached)]
     solution.warnings += misfit_doubts(largest, rise)
-    solution.warnings += identifiability_warnings(fit, values, sds, correlation)
+    solution.warnings += identifiability_warnings(fit, values, sds, correlation, unreached)
     solution.warnings += _noise_warnings(fit, solution)
 
 
@@ -141,11 +147,11 @@ def _mesh_error(fit: ConstantProblem, values: Constants) -> Array:
     return second.error(fit.predict(values), fit.flatten(second.experiment.predict_records(values)))
 
 
-def _bound_warnings(fit: ConstantProblem, values: Constants) -> list[str]:
+def bound_warnings(blocks: Mapping[str, ConstantBlock], values: Constants) -> list[str]:
     """A value may truly lie at the end of what is possible, as a resistance of zero does. A user's bound is a doubt."""
     found: list[str] = []
-    for path, block in fit.blocks.items():
-        if block.side(values[path]):
+    for path, block in blocks.items():
+        if path in values and block.side(values[path]):
             reason = f"{path} stopped at its bound, {values[path]:g}: the readings ask for a value beyond it."
             is_natural = values[path] in (block.kind.low, block.kind.high)
             found.append(reason if is_natural else Doubt(reason, "Check the bound and the other inputs."))
@@ -169,9 +175,13 @@ def _noise_warnings(fit: ConstantProblem, solution: Solution) -> list[str]:
     return found
 
 
-def identifiability_warnings(fit: ConstantProblem, values: Constants, sds: Array, correlation: Array) -> list[str]:
+def identifiability_warnings(
+    fit: ConstantProblem, values: Constants, sds: Array, correlation: Array, unreached: Collection[str] = ()
+) -> list[str]:
     paths = fit.paths
-    shares = sds / fit.scales(values)
+    is_reached = np.array([path not in unreached for path in paths])
+    shares = is_reached * sds / fit.scales(values)
+    correlation = np.outer(is_reached, is_reached) * correlation
     found = []
     for first, second in zip(*np.triu_indices(len(paths), 1), strict=True):
         alike, share = correlation[first, second], max(shares[first], shares[second])

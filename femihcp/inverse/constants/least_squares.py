@@ -6,11 +6,13 @@ line. That first gives up the directions that the readings hardly fix, in which 
 
 import math
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
 from femihcp.inverse.constants.fitting import Minimum, solved
 from femihcp.inverse.constants.problem import ConstantProblem, Constants, rms
+from femihcp.inverse.constants.tables import are_sought
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.gauss_newton import Step, gauss_newton, require_possible
 from femihcp.inverse.planning import plan
@@ -21,6 +23,7 @@ from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.errors import ComputationError
 from femihcp.problem.methods import LeastSquares
+from femihcp.problem.paths import table_entries
 from femihcp.problem.progress import task
 from femihcp.problem.shape_rules import dimension_faults
 
@@ -52,7 +55,11 @@ class _Point:
 
 
 class _ConstantsModel:
-    """The model for `gauss_newton`. `loads` index the constants that only drive the body, or shift its readings."""
+    """The model for `gauss_newton`.
+
+    `groups` index each constant, or all the values of a table. `loads` are those that only drive the body, or shift
+    its readings.
+    """
 
     slack = 0.0
 
@@ -60,7 +67,10 @@ class _ConstantsModel:
         self.fit = fit
         self.blocks = list(fit.blocks.values())
         kinds = [block.kind for block in self.blocks]
-        self.loads = [index for index, kind in enumerate(kinds) if not kind.typical and kind.unit in _LOAD_UNITS]
+        tables = {entry: path for path, entries in table_entries(fit.experiment.problem).items() for entry in entries}
+        grouped = groupby(range(len(kinds)), lambda index: tables.get(fit.paths[index], fit.paths[index]))
+        self.groups = [list(group) for _, group in grouped]
+        self.loads = [own for own in self.groups if not kinds[own[0]].typical and kinds[own[0]].unit in _LOAD_UNITS]
         self._length = math.inf
         self._sizes = np.zeros(len(kinds))
         self._latest: _Point | None = None
@@ -92,12 +102,13 @@ class _ConstantsModel:
         fit, values = self.fit, self.named(iterate.values)
         jacobian = fit.jacobian(values) * fit.scales(values)
         whitened = fit.whiten(jacobian)
+        # Where the residuals are larger than the weights say, so is the standard deviation.
+        variance = max(1.0, self.objective(iterate) / max(len(whitened) - len(values), 1))
+        whitened *= are_sought(fit.experiment.problem, values, whitened / fit.scales(values) / math.sqrt(variance))
         solver, free = self._free_solver(iterate, whitened)
         full = np.zeros(len(free))
         if free.any():
             full[free] = solver.posterior(Smoothing.even(_DAMPINGS[0] * np.diag(solver.normal))).mean()
-        # Where the residuals are larger than the weights say, so is the standard deviation.
-        variance = max(1.0, self.objective(iterate) / max(len(whitened) - len(free), 1))
         is_small = np.sum((whitened @ full) ** 2) < _SMALL_STEP**2 * variance
         # A new mesh moves the readings by up to the model's own error, which hides any smaller gain.
         is_lost = any(map(fit.is_meshed, fit.paths)) and rms((jacobian @ full)[fit.heated]) < fit.floor
@@ -126,17 +137,17 @@ class _ConstantsModel:
         """
         try:
             point = self.point(values)
-            if self.objective(point) > self.objective(current) and len(self.loads) < len(values):
+            if self.objective(point) > self.objective(current) and len(self.loads) < len(self.groups):
                 return self.with_best_loads(point, self.loads).values
         except ComputationError:
             pass  # The line search meets the same error, and reports it.
         return values
 
-    def with_best_loads(self, point: _Point, loads: list[int]) -> _Point:
+    def with_best_loads(self, point: _Point, loads: list[list[int]]) -> _Point:
         """After one linear step in these loads, unless that gives an impossible temperature."""
         if not loads:
             return point
-        units = np.eye(len(self.blocks))[loads]
+        units = np.array([np.eye(len(self.blocks))[group].sum(axis=0) for group in loads])
         scales = self.fit.scales(self.named(point.values))
         columns = [point.whitened - self.point(point.values + scales * unit).whitened for unit in units]
         shares = np.linalg.lstsq(np.column_stack(columns), point.whitened)[0]
@@ -200,23 +211,23 @@ def _opening(fit: ConstantProblem) -> Constants:
     experiment = fit.experiment
     model = _ConstantsModel(fit)
     guesses = np.array([experiment.stand_ins[path] for path in fit.paths])
-    free = [index for index, path in enumerate(fit.paths) if experiment.unknowns[path].guess is None]
-    loads = [index for index in free if index in model.loads]
+    free = [group for group in model.groups if experiment.unknowns[fit.paths[group[0]]].guess is None]
+    loads = [group for group in free if group in model.loads]
     best = _tried(model, guesses, loads)
-    scanned = [index for index in free if model.blocks[index].kind.typical]
+    scanned = [group for group in free if model.blocks[group[0]].kind.typical]
     with task("first guess", len(scanned) * len(_SCAN)) as advance:
-        for index in scanned:
-            block, start = model.blocks[index], best[1]
+        for group in scanned:
+            block, start = model.blocks[group[0]], best[1]
             for factor in _SCAN:
                 values = start.copy()
-                values[index] = factor * guesses[index]
-                if block.low < values[index] < block.high:
+                values[group] = factor * guesses[group]
+                if block.low < values[group[0]] < block.high:
                     best = min(best, _tried(model, values, loads), key=lambda pair: pair[0])
                 advance()
     return model.named(best[1])
 
 
-def _tried(model: _ConstantsModel, values: Array, loads: list[int]) -> tuple[float, Array]:
+def _tried(model: _ConstantsModel, values: Array, loads: list[list[int]]) -> tuple[float, Array]:
     """The objective with the best `loads`, and the values. It is infinite where they make no body, or no solution."""
     try:
         point = model.with_best_loads(model.point(values), loads)

@@ -18,7 +18,7 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.coatings import coated_thickness, depth_origin
 from femihcp.problem.errors import refuse
 from femihcp.problem.kinds import Kind
-from femihcp.problem.paths import walk
+from femihcp.problem.paths import walk_values
 
 Constants = Mapping[str, float]
 
@@ -49,7 +49,7 @@ class ConstantProblem:
         self.heated = self.flatten([item.record_times[:, None] - item.start for item in experiment.fitted]) >= 0
         if (count := int(self.heated.sum())) < len(self.paths):
             raise refuse(f"{count} readings cannot fix {len(self.paths)} unknowns", "Add readings.", key="sensors")
-        kinds = {path: kind for path, kind, _ in walk(experiment.problem)}
+        kinds = {path: kind for path, kind, _ in walk_values(experiment.problem)}
         self.blocks = {path: self._block(path, kinds[path]) for path in self.paths}
         kept = experiment.reuse.tuning_as(ConstantsTuning)
         self.is_tuned = kept is not None

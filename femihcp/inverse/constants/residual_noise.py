@@ -7,7 +7,7 @@ signal in them, which also show the slow noise that a constant depends on most. 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, special
@@ -29,6 +29,9 @@ _PLAIN = 2e-3
 _COARSER = (24, 12)
 #: Up to this many times the random noise, slow residuals are taken as a wander if one can explain them.
 _DOMINANT = 4.0
+#: Residuals that look filtered over more than this share of the record show no pass band, and so no filter. They are
+#: the smooth misfit of a record with next to no noise.
+_LONGEST_FILTER = 0.125
 #: Few instruments have noise above this share of the rise.
 _SUSPECT = 0.01
 #: Columns of unit length that are independent by less than this differ only by the error of their differences.
@@ -80,7 +83,11 @@ def with_residual_noise(
 def _identified(trace: WeightedTrace, times: Array, residuals: Array, scales: Array, size: float) -> NoiseModel:
     """Of residuals whose rms is `size`. A large misfit would pass for colour, so they are then given room for one."""
     rise = float(np.abs(trace.rises).max())
-    identify = partial(identify_noise, times, residuals[:, None], rise=rise, scales=scales)
+
+    def identify(baseline: int) -> NoiseModel:
+        found = identify_noise(times, residuals[:, None], rise=rise, scales=scales, baseline=baseline)
+        return NoiseModel(found.absolute) if found.averaged > _LONGEST_FILTER * len(times) else found
+
     noise = identify(baseline=len(times))
     if size > _SUSPECT * rise or (noise.wander and size > _DOMINANT * noise.white):
         cautious = identify(baseline=int(np.sum(times <= trace.start)))
