@@ -23,6 +23,8 @@ _MOST_STEPS = 300
 _STALE = 0.03
 #: An iteration that leaves this range, in kelvin, has no solution to find.
 _COLDEST, _HOTTEST = 0.01, 1e5
+#: W/m²/K. Where a law of the temperature is flat, so small a slope still turns the step towards the balance.
+_LEAST_SLOPE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,9 @@ class Equilibrium:
         settles only where the state is stable.
         """
         convection = loads.matrix(temperature, self.time)
+        if not exact and self._loose(loads, convection).size:
+            for part in (part for part in loads.parts if not boundaries.is_linear(part.law)):
+                convection = convection + part.patch.mass(_LEAST_SLOPE)
         self._require_sinks(loads, convection)
         matrix, is_symmetric = self.space.conduction_derivative(temperature)
         for part in loads.parts if exact else ():
@@ -102,10 +107,14 @@ class Equilibrium:
             self._kept = matrix, Tangent(free, solves[0], solves[1], convection)
         return self._kept[1]
 
-    def _require_sinks(self, loads: Loads, convection: Sparse) -> None:
+    def _loose(self, loads: Loads, convection: Sparse) -> Indices:
+        """The separate pieces of the body whose heat does not depend on their temperature."""
         ties = convection.diagonal()
         ties[loads.fixed] = 1.0
-        if not (loose := np.flatnonzero(np.bincount(self._pieces, ties) <= 0)).size:
+        return np.flatnonzero(np.bincount(self._pieces, ties) <= 0)
+
+    def _require_sinks(self, loads: Loads, convection: Sparse) -> None:
+        if not (loose := self._loose(loads, convection)).size:
             return
         regions = self.space.nodes_by_region().items()
         name = next(name for name, nodes in regions if (self._pieces[nodes] == loose[0]).any())

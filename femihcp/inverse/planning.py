@@ -30,7 +30,7 @@ _ROOM = 293.15
 #: An unknown lag is first taken as this share of the record: short, but long enough to show.
 _FIRST_LAG = 0.02
 #: A steady wall is meshed as if it were so many heating depths thick, which resolves a long fin too.
-_STEADY_DEPTHS = 20
+_STEADY_DEPTHS = 50
 
 
 def reference_temperature(problem: Problem) -> float:

@@ -12,10 +12,13 @@ def test_every_call_that_the_release_took_is_still_taken():
     present = signatures()
     assert RELEASED["signatures"].keys() <= present.keys()
     for name, released in RELEASED["signatures"].items():
+        # An argument that was required may have gained a default.
+        required = [part[:2] for part in released if part[2] is None]
+        taken = [[*part[:2], None] if part[:2] in required else part for part in present[name]]
         positional = [part for part in released if part[1] != "KEYWORD_ONLY"]
-        assert present[name][: len(positional)] == positional, name
-        assert [part for part in released if part not in present[name]] == [], name
-        assert [part for part in present[name] if part not in released and part[2] is None] == [], name
+        assert taken[: len(positional)] == positional, name
+        assert [part for part in released if part not in taken] == [], name
+        assert [part for part in taken if part not in released and part[2] is None] == [], name
 
 
 def test_every_command_keeps_its_flags_and_arguments():

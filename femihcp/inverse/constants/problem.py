@@ -113,7 +113,9 @@ class ConstantProblem:
         return np.array([block.scale(values[path]) for path, block in self.blocks.items()])
 
     def is_meshed(self, path: str) -> bool:
-        """Whether the constant may change the mesh."""
+        """Whether the constant may change the mesh, or move a front of latent heat through it."""
+        if self.experiment.sizing.fronts and ".between." not in path:
+            return True
         return self.blocks[path].kind.unit in ("m", "rad") and not isinstance(self.experiment.problem.body, bodies.Wall)
 
     def neighbours(self, path: str, value: float) -> tuple[float, float]:
