@@ -1,0 +1,1 @@
+"""Maps and movies from a few points, by kriging through the conduction model."""
