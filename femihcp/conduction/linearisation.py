@@ -78,7 +78,7 @@ class Linearisation:
             for column, (name, key) in enumerate(self.inputs):
                 if name == part.name:
                     gains[:, :, column] = boundaries.gain(part.law, key, variables) @ weighted
-        system = _stepped(mass, stiffness, gains, np.diff(self.times), outputs)
+        system = stepped(mass, stiffness, gains, np.diff(self.times), outputs)
         return replace(system, start=np.linalg.solve(stiffness[0], gains[0]) if self._from_steady else None)
 
     def _along(self, part: Load, fields: Array) -> dict[str, Array | Sparse]:
@@ -94,7 +94,7 @@ def _projected(left: Array, factors: Array, right: Array) -> Array:
     return total.reshape(-1, size, size)
 
 
-def _stepped(mass: Array, stiffness: Array, gains: Array, steps: Array, outputs: Array) -> StateSpace:
+def stepped(mass: Array, stiffness: Array, gains: Array, steps: Array, outputs: Array) -> StateSpace:
     """The forward scheme applied to (mass x)' + stiffness x = gains u, with all three linear over each step."""
     size, count = gains.shape[1:]
     pieces = int(np.clip(np.ceil(300 / len(steps)), 1, 8))

@@ -94,17 +94,19 @@ class Pencil:
             later, current = current, coefficients[0, index] * steady + coefficients[1, index] * ramp + mapped - later
         return solve(current)
 
-    def modes(self, loads: Array, shortest: float, longest: float, more: Array | None = None) -> Modes:
+    def modes(
+        self, loads: Array, shortest: float, longest: float, more: Array | None = None, solves: int = _SOLVES_PER_POLE
+    ) -> Modes:
         """A rational Krylov model for the columns of `loads`, good for times from `shortest` to `longest`.
 
-        Its space also holds the fields `more` (nodes, k).
+        Its space also holds the fields `more` (nodes, k). Each pole takes so many `solves`.
         """
         decades = math.log10(longest / shortest)
         steps = np.geomspace(shortest / 6, longest / 4, max(2, math.ceil(decades / 1.2) + 1))
         basis = np.zeros((len(loads), 0))
         for step in steps:
             block = loads
-            for _ in range(_SOLVES_PER_POLE):
+            for _ in range(solves):
                 if block.size and (block := _new_directions(basis, self.solver(step)(block))).size:
                     basis, block = np.hstack([basis, block]), self.mass @ block
         if more is not None:

@@ -17,6 +17,8 @@ _FIRST_LAYER = {1: 0.25, 2: 0.35, 3: 0.35}
 _FOR_FRONTS = {1: 4.0, 2: 2.5, 3: 1.5}
 #: By the body's dimension: (uniform boundary, least, most) numbers of vertices on a surface.
 _VERTICES = {2: (30, 100, 600), 3: (150, 1000, 3200)}
+#: By the body's dimension: the elements from one sensor of an array to the next.
+_PER_GAP = {2: 5.0, 3: 2.5}
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Sizing:
     #: The places of the sensors in a CAD body, round which its elements are smaller.
     sensors: tuple[tuple[float, ...], ...] = ()
     fronts: bool = False
+    #: Whether the `spacing` is that of a few sensors, between which a field is smooth.
+    sparse: bool = False
 
     def thinning(self, dimension: int) -> float:
         """Of the layers, by the `layering` and for any `fronts` of latent heat."""
@@ -82,7 +86,20 @@ class Sizing:
         uniform, least, most = ((measure / count) ** (1 / (dimension - 1)) for count in _VERTICES[dimension])
         # A quadratic element has two nodes along its edge.
         automatic = float(np.clip(2 * (self.spacing or math.inf), most, least)) if detailed else uniform
+        if self.sparse and detailed:
+            automatic = float(np.clip((self.spacing or math.inf) / _PER_GAP[dimension], most, uniform))
         return (self.resolution.size or automatic) / self.resolution.refinement
+
+
+def gap_between(points: Array) -> float | None:
+    """The usual gap in the shortest tree through a few points. Gaps between clusters count more than those within."""
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    if not distances.any():
+        return None
+    gaps = minimum_spanning_tree(distances / distances.max()).data * distances.max()
+    return float(gaps @ gaps / gaps.sum())
 
 
 def spacing_of(points: Array) -> float | None:

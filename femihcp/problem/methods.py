@@ -78,6 +78,14 @@ class Conduction:
     max_iterations: Count = 20
 
 
+@dataclass(frozen=True)
+class Kriging:
+    """A map or a movie from a few sensors, as a Gaussian process that is fitted through the conduction model."""
+
+    name: ClassVar[str] = "kriging"
+    max_iterations: Count = 30
+
+
 Method: TypeAlias = (
     Accelerated
     | Simple
@@ -91,5 +99,6 @@ Method: TypeAlias = (
     | Direct
     | CauchyPolynomial
     | Conduction
+    | Kriging
 )
 METHODS: dict[str, type[Method]] = {method.name: method for method in get_args(Method)}

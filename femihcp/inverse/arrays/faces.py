@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.model import Places
+from femihcp.geometry.sizing import gap_between
 from femihcp.inverse.arrays.channels import spread_out
 from femihcp.inverse.experiment import boundary_and_key
 from femihcp.problem.arrays import Array, Flags, Sparse
@@ -73,9 +73,7 @@ class ArrayFace:
         if len(self.places) < 2:
             rule = f'all the readings lie under one point of "{self.name}", so they cannot show how it varies along it'
             raise refuse(rule, 'Add a sensor elsewhere, or use estimate = "history" or "constant".', key=path)
-        # The gaps between clusters of sensors count for more than those within them.
-        gaps = minimum_spanning_tree(cdist(self.places, self.places) / self.size).data * self.size
-        self.spacing = float(gaps @ gaps / gaps.sum())
+        self.spacing = gap_between(self.places) or self.size
         self.extent = float(cdist(self.places, self.places).max())
         self._distances = KDTree(self.places).query(self.points)[0]
         most = max(_MOST_ANCHORS, _ANCHORS_PER_PLACE * len(self.places))

@@ -42,6 +42,8 @@ from femihcp.problem.verdict import Doubt
 _SMALL_STEP = 0.2
 #: The prior is chosen again once the field has changed by this share: when it has come to rest, or every so many steps.
 _RETUNED_AFTER, _RETUNED_EVERY = 0.1, 3
+#: From this iteration on a misfit stays as it was found, so that the objective stands still.
+_MISFIT_KEPT_FROM = 10
 #: A movie's first clock has about so many readings, within these numbers of knots. A map's has so many knots.
 _FIRST_READINGS, _FIRST_KNOTS, _MAP_KNOTS = 2000, (64, 256), 48
 #: A clock is refined at most so often, and only while it has fewer readings than this.
@@ -122,8 +124,11 @@ class _Fit:
         target = self.kriged.nodal(self.found)
         self._promised = 2 * self._chi_square(readings - self._linear.effect(target)) + problem.channels.read.sum()
         self._has_settled = not self._differ(target, iterate.values)
-        self._tuned_on = target if is_tuned else self._tuned_on
         size = np.sqrt(np.mean((self.at_feet(target - iterate.values) / self.sd.clip(1e-30)) ** 2))
+        if is_tuned:
+            # A misfit that was found before a long step may be only that of the linear model, and is sought again.
+            is_premature = self.prior.misfit is not None and size > 1 and iteration < _MISFIT_KEPT_FROM
+            self._tuned_on = None if is_premature else target
         # A repeat is compared with others, so its last small step counts.
         is_done = bool(size < _SMALL_STEP and (is_tuned or not is_stale))
         keeps = is_done and not self._is_kept and callable(iterate.quantities[array.faces[0].path])
