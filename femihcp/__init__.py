@@ -23,7 +23,7 @@ _MODULES = {
     "problem.history_methods": "CauchyPolynomial Direct Kalman Nozzle Sequential",
     "problem.materials": "LatentHeat Material",
     "problem.measurements": "Map Noise Sensor",
-    "problem.methods": "Accelerated ClosedForm Conduction LeastSquares OneDimensional Secant Simple Tikhonov",
+    "problem.methods": "Accelerated ClosedForm Conduction Kriging LeastSquares OneDimensional Secant Simple Tikhonov",
     "problem.output": "FilmCooling Line Nusselt Output Stanton",
     "problem.problem": "Problem Resolution Uncertainty",
     "problem.quantities": "Formula Modulated Polynomial Profile Series Table Uncertain Unknown",

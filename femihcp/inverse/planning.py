@@ -7,6 +7,7 @@ import numpy as np
 from femihcp.conduction.elements import time_scales
 from femihcp.geometry.sizing import Sizing
 from femihcp.instruments.layout import data_spacing
+from femihcp.inverse.array_choice import array_spacing, is_array
 from femihcp.problem import bodies
 from femihcp.problem.anisotropy import in_coordinates
 from femihcp.problem.boundaries import terms
@@ -100,7 +101,8 @@ def plan(problem: Problem, known: Problem) -> Sizing:
     return Sizing(
         heated=tuple(laws),
         detailed=tuple(sorted(detailed)),
-        spacing=min(spacings, default=None),
+        spacing=array_spacing(known) if is_array(problem) else min(spacings, default=None),
+        sparse=is_array(problem),
         shortest=_rounded(shortest),
         longest=_rounded(end - start),
         diffusivities=_diffusivities(known),

@@ -52,7 +52,9 @@ class ArrayAssembly(Assembly):
             times, baseline = clock[clock >= self.experiment.start], clock[clock < self.experiment.start]
         for name, path in self._paths.items():
             points = self.solution.sd[path].points  # type: ignore[union-attr]
-            stations[f"boundaries/{name}"] = Station(Places(points, name), replace(layout, points=points), times, baseline)
+            stations[f"boundaries/{name}"] = Station(
+                Places(points, name), replace(layout, points=points), times, baseline
+            )
             if self._is_movie(name):
                 surface = stations[f"surfaces/{name}"]
                 stations[f"surfaces/{name}"] = replace(surface, times=self._knots, baseline=np.zeros(0))

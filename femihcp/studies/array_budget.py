@@ -44,7 +44,9 @@ def add_array_budget(experiment: Experiment, method: Method, solution: Solution)
         return
     bands = {path: sd for path, sd in solution.sd.items() if isinstance(sd, PointField | ArrayMovie)}
     stations = {path: np.asarray(sd.points) for path, sd in bands.items()}
-    points = {path: np.vstack([boundary_nodes(experiment, boundary_and_key(path)[0]), stations[path]]) for path in bands}
+    points = {
+        path: np.vstack([boundary_nodes(experiment, boundary_and_key(path)[0]), stations[path]]) for path in bands
+    }
     times = getattr(next(iter(bands.values())), "times", None)
     sampler = _ArraySampler(method, points, times)
     repeat = Repeat.of(experiment, Reuse(solution.values, solution.tuning, solution.noise))

@@ -50,7 +50,7 @@ _FIRST_READINGS, _FIRST_KNOTS, _MAP_KNOTS = 2000, (64, 256), 48
 _REFINEMENTS, _MOST_READINGS = 5, 20_000
 #: A step is too long if the bend within it is this share of the standard deviation.
 _BENT = 0.5
-#: Below this length, in spacings, neighbours correlate by less than a third; it matters from this spread over the level.
+#: Below this length, in spacings, neighbours correlate by under a third. It matters from this spread over the level.
 _UNRESOLVED, _NOTICEABLE = 0.75, 0.1
 #: A smaller share of a boundary is only the rim round the outer sensors.
 _UNSEEN_WORTH_NAMING = 0.1
@@ -97,7 +97,9 @@ class _Fit:
 
     def at_feet(self, values: Array) -> Array:
         array = self.problem.array
-        return np.hstack([values[:, part] @ face.to_feet.T for face, part in zip(array.faces, array.parts, strict=True)])
+        return np.hstack(
+            [values[:, part] @ face.to_feet.T for face, part in zip(array.faces, array.parts, strict=True)]
+        )
 
     def _differ(self, values: Array, others: Array) -> bool:
         now, before = self.at_feet(values), self.at_feet(others)
@@ -159,7 +161,9 @@ def kriging(experiment: Experiment, method: Kriging) -> Solution:
     prior, state = fit.kriged.prior, descent.iterate
     noises = {item.path: with_misfit(item.noise, prior.misfit) for item in experiment.fitted if prior.misfit}
     tuning = KrigingTuning(prior, {face.path: face.seen for face in array.faces})
-    values = state.quantities if callable(state.quantities[array.faces[0].path]) else fit.problem.quantities(state.values)
+    values = (
+        state.quantities if callable(state.quantities[array.faces[0].path]) else fit.problem.quantities(state.values)
+    )
     solution = Solution(dict(values), {}, descent.converged, len(descent.residuals), noises, tuning)
     solution.details = {"residual_history": descent.residuals, "regularisation": _description(array, prior)}
     solution.warnings = [*descent.warnings, *misfit_doubts(prior.misfit, experiment.largest_rise)]
