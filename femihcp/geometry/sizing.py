@@ -14,7 +14,7 @@ _GROWTH = {1: 0.2, 2: 0.3, 3: 0.6}
 #: By the body's dimension: the first element's thickness as a share of the heating depth.
 _FIRST_LAYER = {1: 0.25, 2: 0.35, 3: 0.35}
 #: By the body's dimension: how much thinner the layers are where a front of latent heat may pass through them.
-_FOR_FRONTS = {1: 4.0, 2: 2.5, 3: 1.5}
+_FOR_FRONTS = {1: 5.0, 2: 2.5, 3: 1.5}
 #: By the body's dimension: (uniform boundary, least, most) numbers of vertices on a surface.
 _VERTICES = {2: (30, 100, 600), 3: (150, 1000, 3200)}
 #: By the body's dimension: the elements from one sensor of an array to the next.
