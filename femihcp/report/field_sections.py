@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from femihcp.report import charts, findings, histories, map_charts, players, sheets
+from femihcp.report import array_charts, charts, findings, histories, map_charts, players, sheets
 from femihcp.report.display import Display, label_of
 from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Section
@@ -134,8 +134,7 @@ class BoundaryFigures:
             figure = charts.curve(surface, key, self.display, reference)
             section.draw(f"{self.name}-{key}-meridian", f"{words}, along the meridian.", figure)
         if is_curve(self.data, key):
-            band = ", with its 95% band" * (f"{key}_sd" in self.data)
-            section.draw(file, f"{words}{band}.", charts.curve(self.data, key, self.display, reference))
+            self._draw_curve(section, key, file, words)
         else:
             self._draw_maps(section, key, frame, file, words)
             if frame is not None and not any(found["extent"] == "map" for found in self.found.values()):
@@ -145,6 +144,10 @@ class BoundaryFigures:
                 caption = f'{sentence(label_of(key))} along "{name}".'
                 section.draw(f"profiles-{name}-{key}", caption, charts.curve(data, key, self.display, reference))
         return section
+
+    def _draw_curve(self, section: Section, key: str, file: str, words: str) -> None:
+        band = ", with its 95% band" * (f"{key}_sd" in self.data)
+        section.draw(file, f"{words}{band}.", charts.curve(self.data, key, self.display, self._reference(key)))
 
     def _peak(self, key: str, frame: int | None) -> xr.Dataset:
         """Where the field is largest in that frame, at all times."""
@@ -201,9 +204,12 @@ class BoundaryFigures:
         else:
             player, caption = players.line_player(data, key, frame, display)
         section.draw("", caption, player, medium="screen")
+        self._draw_history(section, key, frame, file, words)
+
+    def _draw_history(self, section: Section, key: str, frame: int, file: str, words: str) -> None:
         point = self._peak(key, frame)
         caption = f"{words} against time, where it peaks: at {self._place(point, key)}."
-        section.draw(f"{file}-at-peak", caption, charts.curve(point, key, display, self._reference(key)))
+        section.draw(f"{file}-at-peak", caption, charts.curve(point, key, self.display, self._reference(key)))
 
     def draw_classical(self, section: Section) -> None:
         for key in (key for key in ESTIMATED if f"{key}_1d" in self.data and key in self.data):
@@ -220,6 +226,49 @@ class BoundaryFigures:
             section.draw(f"{self.name}-{key}-1d", f"{caption}{when}.", figure)
 
 
+class ArrayFigures(BoundaryFigures):
+    """For a boundary that was found from a few sensors. It is drawn whole, with the sensors marked."""
+
+    def __init__(self, summary: Summary, groups: Groups, name: str) -> None:
+        super().__init__(summary, groups, name)
+        self.sensors, self.data = self.data, groups[f"surfaces/{name}"]
+        self.views = FlatViews(self.data, self.surface)
+        if sheets.is_surface(self.data):
+            self.views.direct = [self._marked(sheet) for sheet in self.views.direct]
+
+    def _marked(self, sheet: MapSheet) -> MapSheet:
+        return array_charts.with_sensors(sheet, self.data, self.sensors)
+
+    def keys(self) -> list[str]:
+        return [key for key in super().keys() if key in self.sensors]  # noqa: SIM118
+
+    def _draw_curve(self, section: Section, key: str, file: str, words: str, frame: int | None = None) -> None:
+        if self.data[key].dims == ("time",):
+            return super()._draw_curve(section, key, file, words)
+        data = self.data if frame is None else self.data.isel(time=frame)
+        when = "" if frame is None else f" at t = {self.display.text(float(data['time']), 's')}"
+        band = ", with its 95% band, which widens away from the sensors" * (f"{key}_sd" in data)
+        figure = array_charts.profile(data, self.sensors, key, self.display, self._reference(key))
+        return section.draw(file, f"{words}{when}{band}.", figure)
+
+    def _draw_maps(self, section: Section, key: str, frame: int | None, file: str, words: str) -> None:
+        if sheets.is_surface(self.data):
+            return super()._draw_maps(section, key, frame, file, words)
+        self._draw_curve(section, key, f"{file}-profile", words, frame)
+        data, sheet, _ = self.views.still(key, frame, self.display)
+        panels = map_charts.field_panels(data, key, self.display, self._reference(key))
+        return map_charts.draw_maps(
+            section, file, f"{words} in space and time.", self._marked(sheet), panels, self.display
+        )
+
+    def _draw_history(self, section: Section, key: str, frame: int, file: str, words: str) -> None:
+        if f"{key}_sd" not in self.sensors:
+            return super()._draw_history(section, key, frame, file, words)
+        which = "each sensor" if self.sensors.sizes["point"] <= array_charts.MOST_HISTORIES else "some of the sensors"
+        figure = array_charts.histories(self.sensors, key, self.display, self._reference(key))
+        return section.draw(f"{file}-at-sensors", f"{words} above {which}, with its 95% band.", figure)
+
+
 def field_sections(summary: Summary, groups: Groups) -> tuple[list[Section], Section]:
     """Those of the answer, and the one that sets the one-dimensional reduction beside it."""
     display, names, sections = Display(summary), CaseNames(summary), []
@@ -228,8 +277,8 @@ def field_sections(summary: Summary, groups: Groups) -> tuple[list[Section], Sec
         "The usual method takes each point as the face of its own plane wall, with no conduction along the surface.",
     )
     paths = (*summary["fields"], *summary["parameters"])
-    for name, _ in named(groups, "boundaries"):
-        figures = BoundaryFigures(summary, groups, name)
+    for name, data in named(groups, "boundaries"):
+        figures = (ArrayFigures if "sensors" in data.attrs else BoundaryFigures)(summary, groups, name)
         if not summary["fields"] or figures.profiles or any(path.startswith(f"boundaries.{name}.") for path in paths):
             sections += [figures.section(key) for key in figures.keys()]  # noqa: SIM118
             figures.draw_classical(classical)

@@ -167,6 +167,10 @@ def work(summary: Mapping[str, Any]) -> Rows:
     for path, length in (summary.get("regularisation") or {}).get("smoothing_length", {}).items():
         ripples = f"ripples of wavelength {display.text(length, 'm', digits=2)}"
         rows.append(("Resolution", f"{ripples} in the {CaseNames(summary).of(path)} are halved"))
+    for path, prior in (summary.get("regularisation") or {}).get("priors", {}).items():
+        length, spacing = (display.text(prior[key], "m", digits=2) for key in ("length", "spacing"))
+        words = f"the {CaseNames(summary).of(path)} is taken as smooth over {length}; the sensors are {spacing} apart"
+        rows.append(("Resolution", words))
     size = f", {model['nodes']:,} nodes" if "nodes" in model else ""
     counts = (
         f"{summary['linear_solves']:,} solves on {counted(summary['factorizations'], 'factorisation')}, "

@@ -174,6 +174,10 @@ def draw_panel(axis: Axes, bar: Axes, sheet: MapSheet, panel: Panel, display: Di
     options: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest", "interpolation_stage": "data"}
     image = axis.imshow(cells, panel.colours, vmin=low, vmax=high, extent=extent, **options)
     axis.set(xlabel=across.axis(sheet.axes[0][0]), ylabel=up.axis(sheet.axes[1][0]), facecolor=_NO_VALUE)
+    if sheet.marks:
+        marks = np.transpose(sheet.marks)
+        axis.scatter(across(marks[0]), up(marks[1]), 18, "white", edgecolors="k", linewidths=0.7, clip_on=False)
+        axis.set(xlim=extent[:2], ylim=extent[2:])
     axis.set_title(literal(panel.title + f" [{panel.unit.name}]" * bool(panel.unit.name)), fontsize=10.5)
     if sheet.axes[1][1] == "rad":
         axis.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 1.5, 3, 4.5, 9, 10]))

@@ -40,7 +40,7 @@ class MapSheet:
     """`index` (rows, columns) has for each cell, from the top left, a flat place in the field, or −1 for none.
 
     `limits` are (left, right) and (bottom, top) in SI, and `axes` the name and SI unit of each. `remark` is a sentence
-    for the caption. A `partial` view leaves out some of the points.
+    for the caption. A `partial` view leaves out some of the points. `marks` are the places of sensors, in SI.
     """
 
     index: Indices
@@ -49,6 +49,7 @@ class MapSheet:
     name: str = ""
     remark: str = ""
     partial: bool = False
+    marks: tuple[tuple[float, float], ...] = ()
 
     def __call__(self, values: Array) -> Array:
         return np.where(self.index < 0, np.nan, np.ravel(values)[self.index])

@@ -9,6 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from femihcp.conduction.model import Places, Response
 from femihcp.conduction.stepping import merge_times
+from femihcp.inverse.array_choice import is_array
 from femihcp.inverse.arrays.clock import between_knots
 from femihcp.inverse.arrays.kriging import KrigingTuning
 from femihcp.inverse.arrays.problem import station_layout
@@ -81,7 +82,7 @@ class ArrayAssembly(Assembly):
         for name, path in self._paths.items():
             groups[f"surfaces/{name}"]["seen"] = ("point", self._seen[path].astype(float), {"units": "1"})
             at_sensors = groups[f"boundaries/{name}"]
-            if at_sensors.sizes.get("point") == sum(len(item.initial) for item in items):
+            if "point" in at_sensors.dims and is_array(self.experiment.problem):
                 at_sensors.attrs["sensors"] = "\n".join(it.source.name for it in items if isinstance(it.source, Sensor))
             if path.endswith(".h") and self._is_movie(name):
                 self._mark_determined(f"boundaries/{name}", groups)

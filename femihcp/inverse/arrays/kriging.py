@@ -180,9 +180,11 @@ def _solved(array: SensorArray, max_iterations: int) -> tuple[_Fit, Descent[Arra
     times = first_clock(array) if kept is None else _spanning(kept.prior.times, array.finest)
     problem = ArrayProblem(array, times)
     prior = kept.prior.on(times) if kept else None
-    restored = None if reuse.start else checkpoints.restore("array").get("values")
-    if reuse.start:
-        state = problem.under(problem.nodal(reuse.start))
+    start = reuse.start or {}
+    restored = None if start else checkpoints.restore("array").get("values")
+    # A size that has moved may have changed the number of nodes.
+    if all(np.shape(getattr(start.get(face.path), "values", ()))[-1] == len(face.points) for face in array.faces):
+        state = problem.under(problem.nodal(start))
     elif restored is not None and restored.shape == problem.nodal(array.experiment.stand_ins).shape:
         state = problem.under(restored)
     else:
