@@ -167,4 +167,8 @@ def run(experiment: Experiment, method: Method) -> Solution:
     """Each method is the function of its own name in the module of that name, imported only when it is used."""
     module = import_module(f"femihcp.inverse.{_FOLDERS.get(method.name, 'published')}.{method.name}")
     estimator: Callable[[Experiment, Method], Solution] = getattr(module, method.name)
+    if all(unknown.estimate == "history" and path.endswith(".h") for path, unknown in experiment.unknowns.items()):
+        from femihcp.inverse.histories.until_cold import until_cold
+
+        return until_cold(experiment, lambda readable: estimator(readable, method))
     return estimator(experiment, method)

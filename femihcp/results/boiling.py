@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from femihcp.problem.arrays import Array
+from femihcp.results.leidenfrost import leidenfrost_time
 
 #: A wall counts as quenched when it falls by this many kelvin, and never rises by more than a tenth of that fall.
-_LEAST_FALL = 30.0
+LEAST_FALL = 30.0
 _MOST_ROWS = 400
 
 
@@ -32,7 +33,7 @@ def boiling_curve(
     during = data["time"].values >= start
     times, wall, flux = (data[name].values[during] for name in ("time", "wall_temperature", "net_flux"))
     lowest = np.minimum.accumulate(wall)
-    if (fall := wall[0] - lowest[-1]) < _LEAST_FALL or (wall - lowest).max() > 0.1 * fall:
+    if (fall := wall[0] - lowest[-1]) < LEAST_FALL or (wall - lowest).max() > 0.1 * fall:
         return None
     columns = {"net_flux": (flux, "W/m2"), "cooling_rate": (-np.gradient(wall, times), "K/s"), "time": (times, "s")}
     sd = data["flux_sd"].values[during] if "flux_sd" in data else 0 * flux
@@ -56,28 +57,31 @@ def boiling_curve(
         name: ("wall_temperature", binned(values), {"units": unit}) for name, (values, unit) in columns.items()
     }
     curve = xr.Dataset(variables, {"wall_temperature": ("wall_temperature", binned(wall), {"units": "K"})})
-    return curve, _landmarks(curve)
+    samples = {name: values[usable] for name, (values, _) in columns.items()} | {"wall_temperature": wall[usable]}
+    return curve, _landmarks(curve, samples)
 
 
-def _landmarks(curve: xr.Dataset) -> dict[str, Any]:
-    removed, sd, rate = -curve["net_flux"].values, curve["net_flux_sd"].values, curve["cooling_rate"].values
+def _landmarks(curve: xr.Dataset, samples: dict[str, Array]) -> dict[str, Any]:
+    """`samples` are the curve's columns in the order of time, before any averaging."""
 
-    def point(index: int) -> dict[str, float]:
-        return {"flux": removed[index], "sd": sd[index], "cooling_rate": rate[index]} | {
-            name: float(curve[name][index]) for name in ("wall_temperature", "time")
+    def point(row: dict[str, float]) -> dict[str, float]:
+        return {"flux": -row["net_flux"], "sd": row["net_flux_sd"]} | {
+            name: row[name] for name in ("cooling_rate", "wall_temperature", "time")
         }
 
-    critical, walls = int(removed.argmax()), curve["wall_temperature"].values
+    def on_curve(index: int) -> dict[str, float]:
+        return point({name: float(curve[name][index]) for name in samples})
+
+    def at(time: float) -> dict[str, float]:
+        return point({name: float(np.interp(time, samples["time"], values)) for name, values in samples.items()})
+
+    removed, walls = -curve["net_flux"].values, curve["wall_temperature"].values
+    critical = int(removed.argmax())
     # Plain convection removes most heat at the very start, which is no boiling crisis.
     peaked = walls[-1] - walls[critical] > 0.05 * np.ptp(walls) and removed[critical] > 1.1 * removed[critical:].min()
-    # The Leidenfrost point is the floor of a valley: the flux must be plainly higher again in the film boiling above
-    # it.
-    above = removed[critical:]
-    depths = np.maximum.accumulate(above[::-1])[::-1] - above
-    valley = critical + int(depths.argmax())
-    plain = depths.max() > max(3 * sd[valley], 0.01 * removed[critical]) and removed[valley] > 0
+    floor = leidenfrost_time(samples["time"], samples["wall_temperature"], -samples["net_flux"]) if peaked else None
     return {
-        "critical": point(critical) if peaked else None,
-        "leidenfrost": point(valley) if plain and peaked else None,
-        "fastest_cooling": point(int(rate.argmax())),
+        "critical": on_curve(critical) if peaked else None,
+        "leidenfrost": None if floor is None else at(floor),
+        "fastest_cooling": on_curve(int(curve["cooling_rate"].values.argmax())),
     }

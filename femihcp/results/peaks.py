@@ -1,6 +1,6 @@
 """The headline figures of an estimated field."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,10 @@ from femihcp.problem.quantities import parts_of_quantity
 from femihcp.problem.spill import frame_batches
 
 _COMPARED_UP_TO = 20_000_000
+#: A value whose standard deviation is under this share of it is determined well enough to be a headline.
+_PRECISE = 0.05
+#: So is one whose band is at most so many times that of the surest high value. A band opens that much at a sharp peak.
+_WIDER = 3.0
 
 
 def field_summaries(experiment: Experiment, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
@@ -25,7 +29,7 @@ def field_summaries(experiment: Experiment, groups: Mapping[str, xr.Dataset]) ->
         flags = [data[flag].values > 0 for flag in ("seen", "determined") if flag in data]
         trusted = np.logical_and.reduce(flags) if flags and np.logical_and.reduce(flags).any() else None
         values = data[key].values if trusted is None else np.where(trusted, data[key].values, np.nan)
-        peak = _point(data, key, _largest(values))
+        peak = _point(data, key, _headline(values, data.get(f"{key}_sd")))
         found[path] = {"extent": unknown.estimate, "unit": data[key].attrs["units"], "peak": float(peak[key])}
         found[path] |= {"sd": float(peak.get(f"{key}_sd", np.nan)), "at": _place(peak)}
         for _, part in parts_of_quantity(unknown.true):
@@ -50,6 +54,29 @@ def field_summaries(experiment: Experiment, groups: Mapping[str, xr.Dataset]) ->
                     "peak": other_peak,
                 }
     return found
+
+
+def _headline(values: Array, band: xr.DataArray | None) -> tuple[int, ...]:
+    """The index of the peak. A value that is large only because the readings hardly fix it is passed over.
+
+    The surest high value is the one whose band has the highest lower edge.
+    """
+    largest = _largest(values)
+    if band is None or band.shape != values.shape or not band.values[largest] > _PRECISE * abs(values[largest]):
+        return largest
+    sd = band.values
+
+    def best(score: Callable[[Array, Array], Array]) -> tuple[int, ...]:
+        highest, index = 0.0, largest
+        for batch in frame_batches(values.shape):
+            scores = np.nan_to_num(score(np.abs(values[batch]), sd[batch]))
+            first, *rest = np.unravel_index(scores.argmax(), scores.shape)
+            if scores.max() > highest:
+                highest, index = scores.max(), (int(first) + batch.start, *map(int, rest))
+        return index
+
+    allowed = _WIDER * sd[best(lambda size, spread: size - 1.96 * spread)]
+    return best(lambda size, spread: np.where(spread <= np.maximum(allowed, _PRECISE * size), size, 0.0))
 
 
 def _largest(values: Array) -> tuple[int, ...]:
