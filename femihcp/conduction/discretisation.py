@@ -146,7 +146,7 @@ class Discretisation:
         self, name: str, material: Material, mass: Sparse, conductors: list[tuple[Sparse, Callable[[Any], Any]]]
     ) -> None:
         if curve := latent_curve(material):
-            self.fronts.append(Front(mass, curve))
+            self.fronts.append(Front(mass, self.points, curve))
         if is_constant(replace(material, latent_heat=None)):
             self.mass += capacity_at(material, self.reference) * mass
             for stiffness, law in conductors:

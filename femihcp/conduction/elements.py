@@ -98,8 +98,8 @@ class ElementModel:
     def solve(self, laws: Laws, times: Array, places: Sequence[Places], keep_fields: bool = False) -> Response:
         if len(times) == 1 or self._stays(laws):
             state = self.snapshot(laws, float(times[-1]))
-            parts = (state.final, state.reaction[state.loads.fixed])
-            fields, reactions = (np.broadcast_to(part, (len(times), len(part))) for part in parts)
+            held = (state.final, state.reaction[state.loads.fixed])
+            fields, reactions = (np.broadcast_to(part, (len(times), len(part))) for part in held)
             return self._read(States(state.loads, fields, reactions, state.ranges), places)
         if self._record and self._record[0] == laws and np.array_equal(self._record[1], times):
             return self._read(self._record[2], places)
@@ -119,8 +119,8 @@ class ElementModel:
             self._snapshots = dict(laws), {}
         if time not in self._snapshots[1] and self._stays(laws):
             loads = self.loads(laws)
-            state = loads.initial
-            self._snapshots[1][time] = Snapshot(loads, state, state, loads.reaction, self._ranges(state, state))
+            held = loads.initial
+            self._snapshots[1][time] = Snapshot(loads, held, held, loads.reaction, self._ranges(held, held))
         if time not in self._snapshots[1]:
             self.work.forward_solves += 1
             loads, span = self.loads(laws), time - self.start

@@ -13,15 +13,35 @@ from femihcp.problem.latent import LEAST_RANGE, LatentCurve
 #: The neighbours of a quadratic element's corner span so many spacings of the nodes.
 _SPACINGS_AROUND = 4
 
+#: A row of the mass matrix that sums to less than this share of its diagonal sums to zero, but for rounding.
+_NO_VOLUME = 1e-6
+
+
+def _lumped(mass: Sparse, points: Array) -> Array:
+    """Each node's volume: the sum of its row, so that it stores latent heat where a uniform flux brings it.
+
+    At the corners of quadratic tetrahedra that sum is negative, and is taken off the nearest nodes instead. In thin
+    layers those are the ones straight below and above, which keeps the volume under each node of the surface.
+    """
+    sums = np.asarray(mass.sum(axis=1))
+    kept = np.where(sums > _NO_VOLUME * mass.diagonal(), sums, 0.0)
+    links = sparse.coo_array(mass)
+    owing = (sums[links.row] < 0) & (kept[links.col] > 0)
+    rows, columns = links.row[owing], links.col[owing]
+    squares = np.sum((points[rows] - points[columns]) ** 2, axis=1) / np.ptp(points) ** 2
+    shares = kept[columns] / (squares + 1e-20) ** 2
+    owed = np.bincount(columns, sums[rows] * shares / np.bincount(rows, shares)[rows], len(sums))
+    volumes = np.maximum(kept + owed, 0.0)
+    return np.asarray(volumes * sums.sum() / volumes.sum())
+
 
 class Front:
     """The latent heat of the region that has this unit `mass` matrix. Temperatures are those of all nodes."""
 
-    def __init__(self, mass: Sparse, curve: LatentCurve) -> None:
-        diagonal = mass.diagonal()
-        self.nodes = np.flatnonzero(diagonal > 0)
-        # Rows of a quadratic element may sum to zero or less, so the diagonal is scaled to the volume instead.
-        self.volumes: Array = diagonal[self.nodes] * mass.sum() / diagonal.sum()
+    def __init__(self, mass: Sparse, points: Array, curve: LatentCurve) -> None:
+        volumes = _lumped(mass, points)
+        self.nodes = np.flatnonzero(volumes)
+        self.volumes: Array = volumes[self.nodes]
         self.curve = curve
         self._neighbours = sparse.csr_array(mass)[self.nodes]
         self._slopes = np.diff(curve.energies) / np.diff(curve.temperatures)

@@ -1,6 +1,7 @@
 """How a snapshot changes with steady fields on its boundaries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +33,7 @@ class SnapshotSensitivity:
         self._free = np.setdiff1d(np.arange(space.size), loads.fixed) if loads.imposed else slice(None)
         if loads.constant_matrices and not loads.imposed:
             self._pencil = model.pencil(laws)
-            self._convection = lambda: loads.matrix(state.final, time)
+            self._convection: Callable[[], Sparse] = partial(loads.matrix, state.final, time)
         else:
             mass, stiffness = space.matrices(state.final)
             times = model.start + self._span * _MATRIX_SHARES if any(map(_varies, loads.parts)) else [time]

@@ -22,6 +22,8 @@ from femihcp.problem.measurements import Sensor
 from femihcp.problem.verdict import Doubt
 
 _ORDER = 2
+#: In 2D and 3D the layers do not resolve the range of a latent heat. Its front is then only as exact as a node's place.
+_ORDER_OF_FRONTS = 1
 #: The error ripples from node to node, and not as its estimate does, so the square is pooled over so many elements.
 POOLED_ELEMENTS = 1.0
 #: A second mesh with other layers is coarser by the first factor, which is cheap; or else finer by the second.
@@ -53,7 +55,8 @@ class SecondMesh:
 
     def error(self, own: Array, second: Array) -> Array:
         """Of a result on the first mesh."""
-        return (own - second) / (1 - self.fineness**-_ORDER)
+        is_stepped = self.experiment.sizing.fronts and self.experiment.mesh.dimension > 1
+        return (own - second) / (1 - self.fineness ** -(_ORDER_OF_FRONTS if is_stepped else _ORDER))
 
     def record_errors(self, own: Sequence[Array], values: Values, observations: Sequence[Observation]) -> list[Array]:
         """Of the records (times, points) that the first mesh predicts from these values."""

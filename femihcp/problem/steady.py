@@ -62,8 +62,8 @@ def _typical(quantity: Quantity | None, time: float) -> float:
     """NaN if it has no value."""
     if quantity is None or isinstance(quantity, Unknown):
         return getattr(quantity, "guess", None) or math.nan
-    if hasattr(quantity, "values") and "t" not in variables_of(quantity):
-        return float(np.nanmean(quantity.values))
+    if (values := getattr(quantity, "values", None)) is not None and "t" not in variables_of(quantity):
+        return float(np.nanmean(values))
     variables: dict[str, Any] = {**dict.fromkeys(SPACE, np.zeros(1)), "t": time, "T": ROOM}
     return float(np.mean(evaluate(quantity, variables)))
 

@@ -129,7 +129,7 @@ class ExtendedModel:
             held.value = float(value)
         last = self._state
         correction = state - self._expected
-        corrected = last.temperature + self._shapes @ correction[: self._shapes.shape[1]]
+        corrected: Array = last.temperature + self._shapes @ correction[: self._shapes.shape[1]]
         if fronts := self._space.fronts:
             corrected = moved_as_spread(fronts, last.temperature, corrected - last.temperature)
         pieces = math.ceil((time - last.time) / self._longest)
