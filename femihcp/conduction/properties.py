@@ -24,9 +24,9 @@ class Property:
             -np.inf if first == 0 else TEMPERATURES[first],
             np.inf if last == len(TEMPERATURES) - 1 else TEMPERATURES[last],
         )
-        # Where it is constant, as a table is beyond its rows, it needs no samples.
+        # Where it is constant, as a table is beyond its rows, one piece stands for all.
         changes = first + np.flatnonzero(values[first:last] != values[first + 1 : last + 1])
-        first, last = changes.min(initial=max(here - 1, first)), changes.max(initial=min(here, last - 1)) + 1
+        first, last = max(changes.min(initial=here) - 1, first), min(changes.max(initial=here) + 2, last)
         # Trial steps may overshoot far, and must still see a sound material.
         self._grid = np.concatenate([[-1e9], TEMPERATURES[first : last + 1], [1e9]])
         self._values = np.pad(values[first : last + 1], 1, mode="edge")

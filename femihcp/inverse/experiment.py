@@ -28,7 +28,7 @@ from femihcp.inverse.initial.measured import INITIAL, StartSetting, is_picture, 
 from femihcp.inverse.initial.steady import as_first_read, balancing_values, distance_from_sinks
 from femihcp.inverse.initial.uniformity import uniformity_doubts
 from femihcp.inverse.planning import plan, reference_temperature, stand_ins
-from femihcp.inverse.solution import Reuse
+from femihcp.inverse.solution import FoundConstant, Reuse
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.bodies import with_layer_contacts
 from femihcp.problem.coatings import depth_origin, thicknesses_of
@@ -79,6 +79,8 @@ class Experiment:
         layouts: Mapping[str, Layout] | None = None,
         reuse: Reuse | None = None,
     ) -> None:
+        self.given = problem
+        self.found: dict[str, FoundConstant] = {}
         is_measured = problem.body.initial_temperature == "measured"
         problem = with_before_as_frames(averaged(problem))
         self.problem = problem = substitute(problem, {INITIAL: reference_temperature(problem)} if is_measured else {})
@@ -136,6 +138,12 @@ class Experiment:
         vars(self).pop("fitted", None)
         self.start = self.stand_ins["start"] = start
         self.nominal = self.known({})
+
+    def hold(self, found: dict[str, FoundConstant]) -> None:
+        """Some unknowns become known at their guesses, once the readings have been screened with them as unknown."""
+        self.observations, self.found = self.observations, found
+        self.problem = substitute(self.problem, {path: self.stand_ins.pop(path) for path in found})
+        self.unknowns = unknowns(self.problem)
 
     def with_observations(self, observations: list[Observation]) -> "Experiment":
         """The same models and mesh, with other readings."""
@@ -240,7 +248,7 @@ class Experiment:
         if self.start_is_sought:
             return False
         inputs = {"body.initial_temperature", f"{path}.offset", f"{path}.scale", f"{path}.time_offset"}
-        return not any(name in inputs or name.startswith(f"{path}.radiometry.") for name in self.unknowns)
+        return not any(name in inputs or name.startswith(f"{path}.radiometry.") for name in self.unknowns | self.found)
 
     def _layout(self, path: str, source: Sensor | Map) -> Layout:
         if isinstance(source, Sensor):

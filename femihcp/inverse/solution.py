@@ -38,6 +38,19 @@ class Reuse:
         return self.tuning
 
 
+@dataclass(frozen=True)
+class FoundConstant:
+    """A constant that was fitted beside the fields, and is an uncertain input of theirs.
+
+    It `follows` some inputs: by their paths, its change for one standard deviation of each. Its own path, and those of
+    the other such constants, stand for the independent parts of the fit's error.
+    """
+
+    value: float
+    sd: float
+    follows: Mapping[str, float]
+
+
 @dataclass
 class Solution:
     """What an estimator found, by the path of each unknown.

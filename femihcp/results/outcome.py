@@ -12,7 +12,7 @@ from femihcp.conduction.model import Places
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.offsets import with_offsets
 from femihcp.inverse.detail.fields import DetailAt, DetailedField
-from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.inverse.experiment import Experiment, Values, boundary_and_key
 from femihcp.inverse.solution import Solution
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
@@ -46,6 +46,20 @@ class Outcome:
     summary: dict[str, Any]
     groups: dict[str, xr.Dataset]
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+
+def parameter_rows(experiment: Experiment, values: Values, sds: Values) -> dict[str, Any]:
+    """The summary's entry for each unknown constant."""
+    units = {path: kind.unit or "1" for path, kind, _ in walk_values(experiment.problem)}
+    for path, source in measurements_of(experiment.nominal).items():
+        if conversion_of(source).offset_is_signal:
+            units[f"{path}.offset"] = "1"
+    return {
+        path: {"value": number(values[path]), "sd": sds.get(path), "unit": units[path]}
+        | ({} if unknown.true is None or callable(unknown.true) else {"true": number(unknown.true)})
+        for path, unknown in experiment.unknowns.items()
+        if unknown.estimate == "constant"
+    }
 
 
 class Assembly:
@@ -197,17 +211,7 @@ class Assembly:
         return groups
 
     def parameters(self) -> dict[str, Any]:
-        solution = self.solution
-        units = {path: kind.unit or "1" for path, kind, _ in walk_values(self.experiment.problem)}
-        for path, source in measurements_of(self.known).items():
-            if conversion_of(source).offset_is_signal:
-                units[f"{path}.offset"] = "1"
-        return {
-            path: {"value": number(solution.values[path]), "sd": solution.sd.get(path), "unit": units[path]}
-            | ({} if unknown.true is None or callable(unknown.true) else {"true": number(unknown.true)})
-            for path, unknown in self.experiment.unknowns.items()
-            if unknown.estimate == "constant"
-        }
+        return parameter_rows(self.experiment, self.solution.values, self.solution.sd)
 
     def powers(self) -> dict[str, Any]:
         """The net heat flow through each boundary at the last time."""

@@ -22,7 +22,6 @@ from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.boundaries import net_flux
 from femihcp.problem.frames import variables_at
 from femihcp.problem.methods import Method
-from femihcp.problem.problem import Problem
 from femihcp.problem.quantities import Quantity, Series, number
 from femihcp.results.stations import boundary_station
 from femihcp.studies.propagation import Arrays, Linear, MonteCarlo, Sample, succeeded
@@ -32,9 +31,11 @@ from femihcp.studies.repeats import uncertain_inputs as uncertain_inputs
 READINGS = "readings"
 
 
-def needs_budget(problem: Problem) -> bool:
-    method = problem.uncertainty.method
-    return method == "monte_carlo" or (method == "linear" and bool(uncertain_inputs(problem)))
+def needs_budget(experiment: Experiment) -> bool:
+    """Constants that were found beside the fields are always in it."""
+    method = experiment.problem.uncertainty.method
+    has_inputs = experiment.found or (method == "linear" and uncertain_inputs(experiment.problem))
+    return method == "monte_carlo" or bool(has_inputs)
 
 
 def ranked(sds: Mapping[str, float]) -> list[dict[str, Any]]:
@@ -118,7 +119,7 @@ def _counted(solution: Solution, path: str, size: int) -> Flags:
 
 def add_budget(experiment: Experiment, method: Method, solution: Solution) -> None:
     """Widen the standard deviations of constants, histories or maps to cover all inputs, and record the shares."""
-    if not needs_budget(experiment.problem):
+    if not needs_budget(experiment):
         return
     drawn = experiment.problem.uncertainty.method == "monte_carlo"
     maps = [path for path, value in solution.values.items() if isinstance(value, SurfaceField)]

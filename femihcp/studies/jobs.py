@@ -13,6 +13,7 @@ from femihcp.inverse import choice
 from femihcp.inverse.drift import judge_drift
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.maps.problem import MapProblem
+from femihcp.inverse.mixtures import joined_constants
 from femihcp.inverse.planning import reference_temperature
 from femihcp.inverse.published.one_dimensional import classical_fields
 from femihcp.inverse.solution import Solution
@@ -37,6 +38,7 @@ from femihcp.results.verdict import not_converged, with_verdict
 from femihcp.results.view import add_view
 from femihcp.studies.budget import add_budget
 from femihcp.studies.history_mesh_error import add_history_mesh_error
+from femihcp.studies.joint.constants import find_constants
 from femihcp.studies.onset import with_start
 from femihcp.studies.steadying import steadied
 from femihcp.studies.subsets import subset_doubts
@@ -72,10 +74,14 @@ def estimate(problem: Problem, method: Method | None = None) -> Outcome:
             raise refuse(
                 "every reading equals the initial temperature", "Check the column and the times.", key="sensors"
             )
+        joint = find_constants(experiment, method) if joined_constants(experiment.problem) else None
+        experiment = joint.experiment if joint else experiment
         outcome = (_movie if choice.extent_of(problem) == "movie" else _estimated)(experiment, method)
         if isinstance(problem.start, Unknown) and isinstance(found := experiment.problem.start, Uncertain):
             true = {} if problem.start.true is None else {"true": number(problem.start.true)}
             outcome.summary["parameters"]["start"] = {"value": found.value, "sd": found.sd, "unit": "s", **true}
+        if joint:
+            joint.add_to(outcome)
         add_tables(problem, outcome)
     return _completed(
         outcome, experiment, {**heading(problem, "estimate"), "method": method.name, "method_options": method}, began

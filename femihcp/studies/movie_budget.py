@@ -43,7 +43,7 @@ class _MovieSampler:
 
 def add_movie_budget(movie: MovieResult) -> None:
     """Widen a movie's band to cover all inputs. Call it before the movie's `groups` and `summary`."""
-    if needs_budget(movie.experiment.problem) and succeeded(movie.reduction.converged, movie.reduction.warnings):
+    if needs_budget(movie.experiment) and succeeded(movie.reduction.converged, movie.reduction.warnings):
         size = sum(item.record.size for item in movie.experiment.observations)
         with workers(1) if size > _LARGEST_SHARED else nullcontext():
             _widen(movie)

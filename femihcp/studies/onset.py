@@ -1,6 +1,6 @@
 """A start that has a standard deviation, or is unknown, in the form that each kind of unknown needs.
 
-Constants are fitted together with the start. For maps from a movie it is found first, from the mean of the first
+Constants are fitted together with the start. For maps alone, from a movie, it is found first, from the mean of the first
 frames, and then enters the budget. A history or a movie finds its own onset, and only has to begin early enough.
 """
 
@@ -14,6 +14,7 @@ from scipy import ndimage
 from femihcp.instruments.scatter import noise_in_time
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment, boundary_and_key
+from femihcp.inverse.mixtures import joined_constants
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError, refuse
@@ -52,7 +53,8 @@ def with_start(problem: Problem) -> Problem:
         guess = min(arrivals, default=start_of(problem))
         start = replace(start, guess=float(np.clip(guess, start.min, start.max if start.max is not None else math.inf)))
     problem = replace(problem, start=start)
-    return problem if extent == "constant" else replace(problem, start=_from_first_frames(problem, start))
+    is_fitted = extent == "constant" or joined_constants(problem)
+    return problem if is_fitted else replace(problem, start=_from_first_frames(problem, start))
 
 
 def _trace(item: Sensor | Map, end: float) -> tuple[Array, Array]:

@@ -19,13 +19,23 @@ from femihcp.instruments.observations import Observation
 from femihcp.instruments.radiometer import reread
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.initial.field import MeasuredField
-from femihcp.inverse.solution import Reuse
+from femihcp.inverse.solution import FoundConstant, Reuse
 from femihcp.problem.arrays import Array
 from femihcp.problem.formula import Variables
 from femihcp.problem.measurements import Map, Sensor, is_snapshot, times_of
 from femihcp.problem.paths import substitute, unknowns, walk
 from femihcp.problem.problem import Problem, Source, measurements_of, start_of, with_fixed_start, with_measurements
-from femihcp.problem.quantities import Modulated, Polynomial, Quantity, Series, Table, Uncertain, Unknown, variables_of
+from femihcp.problem.quantities import (
+    Modulated,
+    Polynomial,
+    Quantity,
+    Series,
+    Table,
+    Uncertain,
+    Unknown,
+    modulated,
+    variables_of,
+)
 from femihcp.problem.radiometry import EmissivityTable
 from femihcp.problem.shape_rules import dimension_faults
 from femihcp.problem.spill import frame_batches, movie_array
@@ -74,6 +84,7 @@ class Repeat:
 
     `seen_levels` holds, by an observation's path and then by an input's, how far one sd of that input would move the
     readings (points,) from the initial temperature, less the share of it that the baseline leaves open.
+    The constants that were `found` beside the fields are inputs too, and move with each input that they follow.
     """
 
     problem: Problem
@@ -81,6 +92,7 @@ class Repeat:
     layouts: Mapping[str, Layout]
     reuse: Reuse
     seen_levels: Mapping[str, Mapping[str, Array]]
+    found: Mapping[str, FoundConstant]
 
     @classmethod
     def of(cls, experiment: Experiment, reuse: Reuse) -> "Repeat":
@@ -100,11 +112,23 @@ class Repeat:
             if experiment.level_is_known(item.path):
                 levels[item.path] = _seen_levels(item, sources[item.path], problem.body.initial_temperature)
         problem = with_measurements(problem, sources.values())
-        return cls(problem, experiment.sizing, experiment.layouts, replace(reuse, noise=noises, band=False), levels)
+        reuse = replace(reuse, noise=noises, band=False)
+        return cls(problem, experiment.sizing, experiment.layouts, reuse, levels, dict(experiment.found))
 
     @cached_property
     def inputs(self) -> dict[str, Any]:
-        return uncertain_inputs(self.problem)
+        stated = {} if self.problem.uncertainty.method == "none" else uncertain_inputs(self.problem)
+        factors = {path: part.time_factor for path, _, part in walk(self.problem) if isinstance(part, Modulated)}
+        found = self.found.items()
+        return stated | {path: modulated(Uncertain(one.value, one.sd), factors.get(path)) for path, one in found}
+
+    def _followed(self, deviations: Deviations) -> Deviations:
+        """With the whole move of each constant that was found."""
+        moves = {
+            path: sum(one.follows.get(name, 0.0) * step for name, step in deviations.items()) / one.sd
+            for path, one in self.found.items()
+        }
+        return {path: step for path, step in {**deviations, **moves}.items() if step or path not in moves}
 
     @cached_property
     def _fitted(self) -> list[Observation]:
@@ -121,8 +145,10 @@ class Repeat:
 
     def admits(self, deviations: Deviations) -> bool:
         """Whether the inputs are still possible."""
+        deviations = self._followed(deviations)
         changed = self._substituted(self.problem, deviations)
-        if any(any(kind.faults(quantity)) for path, kind, quantity in walk(changed) if path in deviations):
+        moved = {*deviations, *(path.rpartition(".")[0] for path in deviations)}
+        if any(any(kind.faults(quantity)) for path, kind, quantity in walk(changed) if path in moved):
             return False
         if any(times_of(item)[-1] <= start_of(changed) for item in measurements_of(changed).values()):
             return False
@@ -131,6 +157,7 @@ class Repeat:
 
     def experiment(self, deviations: Deviations, random: np.random.Generator | None = None) -> Experiment:
         """With these inputs moved; given a generator, with one more draw of noise on the fitted readings too."""
+        deviations = self._followed(deviations)
         sources = measurements_of(self.problem)
         for item in self._fitted:
             record = self._changed_record(item, deviations, random)
@@ -142,6 +169,13 @@ class Repeat:
             changes = ((path, part, _advanced(part, later)) for path, _, part in walk(problem))
             problem = substitute(problem, {path: new for path, old, new in changes if new is not old})
         return self._bound(problem)
+
+    def delay(self, path: str, deviations: Deviations) -> float:
+        """By how much the readings of a sensor or map are moved along its clock."""
+        delay = -self._later_start(deviations)
+        if (clock := f"{path}.time_offset") in self._resampled_clocks & deviations.keys():
+            delay += deviations[clock] * self.inputs[clock].sd
+        return delay
 
     def _later_start(self, deviations: Deviations) -> float:
         """Where the start must stay, all that has a clock is made earlier instead, by so much."""
@@ -170,11 +204,8 @@ class Repeat:
         if seen := [step * levels[path] for path, step in deviations.items() if path in levels]:
             record = item.less(np.sum(seen, axis=0)).record
         # The noise is added after the readings are interpolated, which would smooth it.
-        delay = -self._later_start(deviations)
-        if (clock := f"{item.path}.time_offset") in self._resampled_clocks & deviations.keys():
-            delay += deviations[clock] * self.inputs[clock].sd
-        if delay:
-            record = _delayed(item, record, delay)
+        if delay := self.delay(item.path, deviations):
+            record = delayed(item, record, delay)
         if random is None:
             return record
         return np.add(record, item.noise_sample(random), out=movie_array(record.shape), casting="same_kind")
@@ -212,7 +243,7 @@ def _seen_levels(item: Observation, source: Sensor | Map, initial: Quantity) -> 
     return {path: max(1 - left_open, 0.0) * shift for path, shift in shifts.items()}
 
 
-def _delayed(item: Observation, record: Array, delay: float) -> Array:
+def delayed(item: Observation, record: Array, delay: float) -> Array:
     """The record at its own times, had each reading been taken `delay` later.
 
     Beyond its end it is mirrored through the last reading, which carries its slope on.

@@ -37,6 +37,30 @@ class ConstantsTuning(Tuning):
     weights: Sequence[ObservationWeights]
 
 
+def constant_blocks(experiment: Experiment, paths: Sequence[str]) -> dict[str, ConstantBlock]:
+    kinds = {path: kind for path, kind, _ in walk_values(experiment.problem)}
+    return {path: _block(experiment, path, kinds[path]) for path in paths}
+
+
+def _block(experiment: Experiment, path: str, kind: Kind) -> ConstantBlock:
+    unknown, body = experiment.unknowns[path], experiment.nominal.body
+    high = kind.high
+    of_known_thickness = isinstance(body, bodies.Layered) and not any(
+        "thickness" in other for other in experiment.unknowns
+    )
+    if path.endswith(".depth") and isinstance(body, bodies.Layered) and of_known_thickness:
+        high = coated_thickness(body, experiment.nominal.boundaries)
+    bounds = kind.low if unknown.min is None else unknown.min, high if unknown.max is None else unknown.max
+    if path == "start":
+        brief = BRIEF * (experiment.end - experiment.start)
+        return ConstantBlock(path, kind, bounds[0], min(bounds[1], experiment.end - brief), brief, experiment.start)
+    if kind.absolute_temperature:
+        initial = float(np.mean(experiment.fitted[0].initial))
+        return ConstantBlock(path, kind, *bounds, max(experiment.largest_rise, 1.0), initial)
+    least = experiment.instrument_scale(path) or _LEAST_CHANGES.get(kind.unit, _LEAST_SHARE * kind.typical)
+    return ConstantBlock(path, kind, *bounds, least)
+
+
 class ConstantProblem:
     """`measured` holds the valid readings of all fitted observations, with their baselines; `heated` marks the rest."""
 
@@ -49,8 +73,7 @@ class ConstantProblem:
         self.heated = self.flatten([item.record_times[:, None] - item.start for item in experiment.fitted]) >= 0
         if (count := int(self.heated.sum())) < len(self.paths):
             raise refuse(f"{count} readings cannot fix {len(self.paths)} unknowns", "Add readings.", key="sensors")
-        kinds = {path: kind for path, kind, _ in walk_values(experiment.problem)}
-        self.blocks = {path: self._block(path, kinds[path]) for path in self.paths}
+        self.blocks = constant_blocks(experiment, self.paths)
         kept = experiment.reuse.tuning_as(ConstantsTuning)
         self.is_tuned = kept is not None
         self.noise_is_given = all(item.path in experiment.reuse.noise for item in experiment.fitted)
@@ -58,23 +81,6 @@ class ConstantProblem:
             Weighting.kept(self.observations, kept.weights) if kept else Weighting.of_readings(self.observations)
         )
         self._latest: tuple[object, Constants, Array] | None = None
-
-    def _block(self, path: str, kind: Kind) -> ConstantBlock:
-        experiment = self.experiment
-        unknown, body = experiment.unknowns[path], experiment.nominal.body
-        high = kind.high
-        of_known_thickness = isinstance(body, bodies.Layered) and not any("thickness" in other for other in self.paths)
-        if path.endswith(".depth") and isinstance(body, bodies.Layered) and of_known_thickness:
-            high = coated_thickness(body, experiment.nominal.boundaries)
-        bounds = kind.low if unknown.min is None else unknown.min, high if unknown.max is None else unknown.max
-        if path == "start":
-            brief = BRIEF * (experiment.end - experiment.start)
-            return ConstantBlock(path, kind, bounds[0], min(bounds[1], experiment.end - brief), brief, experiment.start)
-        if kind.absolute_temperature:
-            initial = float(np.mean(experiment.fitted[0].initial))
-            return ConstantBlock(path, kind, *bounds, max(experiment.largest_rise, 1.0), initial)
-        least = experiment.instrument_scale(path) or _LEAST_CHANGES.get(kind.unit, _LEAST_SHARE * kind.typical)
-        return ConstantBlock(path, kind, *bounds, least)
 
     def flatten(self, records: Sequence[Array]) -> Array:
         """From an array (times, points) for each fitted observation, on the times of its whole record."""

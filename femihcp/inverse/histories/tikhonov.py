@@ -108,7 +108,10 @@ class _Fit:
         small = bool(iterate.exact and size < _SMALL_STEP)
         if is_linear:
             return Step(target, small or not self.reweighing, problem.trajectory(target, linear.predicted(target)))
-        return Step(target, small, iterate if small else None if iterate.exact else self.evaluate(target))
+        if small and problem.experiment.reuse.band:
+            # Within a band so small a step is lost. A repeat has none, and takes it: differences of repeats need it.
+            return Step(target, True, iterate)
+        return Step(target, small, None if iterate.exact else self.evaluate(target))
 
     def band(self, values: Array) -> Array:
         assert self.linear is not None and self.tuned is not None and self.sd is not None

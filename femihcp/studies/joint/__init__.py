@@ -1,0 +1,1 @@
+"""Constants beside histories, maps or a movie. The field is eliminated, by whichever method estimates it."""
