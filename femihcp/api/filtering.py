@@ -13,6 +13,7 @@ from femihcp.instruments.observations import Observation
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.histories.problem import HistoryProblem
+from femihcp.inverse.mixtures import refuse_mixture
 from femihcp.inverse.published.kalman import run_filter, settings_of
 from femihcp.inverse.published.kalman_filter import StepwiseFilter
 from femihcp.inverse.published.kalman_models import loads_of, reader_of
@@ -88,6 +89,7 @@ class KalmanFilter:
     def __init__(self, problem: Problem, method: Kalman | None = None, *, remember: bool = True) -> None:
         method = method or (problem.method if isinstance(problem.method, Kalman) else Kalman())
         with checked(problem := replace(problem, method=method)):
+            refuse_mixture(problem, "a live filter")
             choice.choose(problem)
             fitted = [sensor for sensor in problem.sensors if sensor.fit]
             simulated = all(unknown.true is not None for unknown in unknowns(problem).values())

@@ -1,12 +1,12 @@
 """Which methods apply to a problem, and which of them is the best."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from importlib import import_module
 
 from femihcp.conduction.factory import is_linear
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.history_choice import history_obstacles
+from femihcp.inverse.mixtures import fields_alone
 from femihcp.inverse.planning import stand_ins
 from femihcp.inverse.solution import Solution
 from femihcp.inverse.walls import obstacle
@@ -14,8 +14,8 @@ from femihcp.problem.errors import refuse
 from femihcp.problem.measurements import is_snapshot, times_of
 from femihcp.problem.methods import METHODS, Method
 from femihcp.problem.paths import substitute, unknowns
-from femihcp.problem.problem import Problem, start_of
-from femihcp.problem.quantities import Unknown, variables_of
+from femihcp.problem.problem import Problem
+from femihcp.problem.quantities import variables_of
 from femihcp.problem.steady import starts_steady
 
 #: Where the general methods are; every other is a published one.
@@ -24,36 +24,22 @@ _FOLDERS = {"least_squares": "constants", "tikhonov": "histories", "accelerated"
 _FROM_STEADY = (*_FOLDERS, "closed_form")
 
 
-def _without_start(problem: Problem) -> Problem:
-    """Beside fields, an unknown start is found by itself, before them."""
-    fields = {unknown.estimate for unknown in unknowns(problem).values()} - {"constant"}
-    if not (fields and isinstance(problem.start, Unknown)):
-        return problem
-    if fields != {"map"}:
-        remedy = "Give a time that is surely before the heating: the estimate then shows when it came on."
-        raise refuse(f"need not be estimated with a {min(fields - {'map'})}", remedy, key="start")
-    if any(map(is_snapshot, problem.maps)):
-        remedy = 'Give it a value and an sd, as start = { value = "0 s", sd = "50 ms" }.'
-        raise refuse("cannot be told from a map by snapshots", remedy, key="start")
-    return replace(problem, start=start_of(problem))
-
-
 def extent_of(problem: Problem) -> str:
-    """What kind of unknowns a problem has; they must all be of one. Maps from a movie may have an unknown start."""
-    found = unknowns(_without_start(problem))
+    """What kind of fields a problem has, which must all be of one; or "constant" if it has none."""
+    found = unknowns(fields_alone(problem))
     extents = {unknown.estimate for unknown in found.values()}
     if not extents:
         remedy = 'Mark a quantity, as in flux = { estimate = "history" }, or use simulate.'
         raise refuse("nothing is marked as unknown", remedy, key="boundaries")
     if len(extents) > 1:
         listed = ", ".join(f"{path} ({unknown.estimate})" for path, unknown in found.items())
-        raise refuse("unknowns of different kinds cannot be found together", "Give some of them values.", key=listed)
+        raise refuse("fields of different kinds cannot be found together", "Give some of them values.", key=listed)
     return extents.pop()
 
 
 def applicable(problem: Problem) -> list[str]:
     """The names of the methods that can solve a problem, the default first."""
-    problem = _without_start(problem)
+    problem = fields_alone(problem)
     extent = extent_of(problem)
     if not problem.maps and not any(sensor.fit for sensor in problem.sensors):
         raise refuse("there are no readings to fit", "Add [[sensors]] or [[maps]].", key="sensors")
@@ -137,6 +123,7 @@ def _for_movies(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
 
 def _obstacles(problem: Problem) -> Mapping[str, str | None]:
     """By a method's name, why it does not apply to a problem of its own kind."""
+    problem = fields_alone(problem)
     extent = extent_of(problem)
     if starts_steady(problem):
         return dict.fromkeys(METHODS.keys() - _FROM_STEADY, "it needs a body that starts from a known temperature")

@@ -1,7 +1,7 @@
 """A start that has a standard deviation, or is unknown, in the form that each kind of unknown needs.
 
-Constants are fitted together with the start. For maps alone, from a movie, it is found first, from the mean of the first
-frames, and then enters the budget. A history or a movie finds its own onset, and only has to begin early enough.
+Constants are fitted together with the start. For maps alone, from a movie, it is found first, from the mean of the
+first frames, and then enters the budget. A history or a movie finds its own onset, and only has to begin early enough.
 """
 
 import math

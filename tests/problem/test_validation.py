@@ -58,7 +58,10 @@ def test_every_fault_is_reported_at_once():
         (problem(plate(), sensor(0.0), front=f.Boundary(f.Unknown(), temperature=400.0)), "excludes"),
         (problem(plate(), sensor(0.0), front=HEATED, back=f.Boundary(f.Series([0, 1], [0, 0]))), "covers 0 to 1 s"),
         (problem(plate(), sensor(0.0), front=HEATED, back=f.Boundary(f.Formula("y"))), "no coordinate y"),
-        (problem(plate(), sensor(0.0), front=HEATED, back=f.Boundary(f.Unknown("history"))), "different kinds"),
+        (
+            problem(plate(), sensor(0.0), front=f.Boundary(f.Unknown("map")), back=f.Boundary(f.Unknown("history"))),
+            "different kinds",
+        ),
         (problem(plate(), sensor(0.0), front=HEATED, settings={"method": f.Tikhonov()}), "closed_form"),
         (
             problem(plate(), f.Sensor(name="a", depth=0.0, times=[0, 2, 1], readings=[T0] * 3), front=HEATED),

@@ -47,7 +47,7 @@ class ConstantsBand:
         self._retained = np.ones(len(self.paths))
 
     def inseparable(self) -> tuple[str, list[str]] | None:
-        """The constant that is least told from the fields, with the other constants that go with it; if there is one."""
+        """The constant that is least told from the fields, if there is one, and the others that go with it."""
         sds = np.sqrt(np.diag(self._plain))
         vagueness = np.maximum(sds / VAGUE, _ALIKE * sds * np.linalg.norm(self._whitened, axis=0))
         for index in np.argsort(-vagueness):

@@ -33,7 +33,7 @@ from femihcp.studies.repeats import Deviations, Repeat, delayed
 
 
 def holding(joint: Experiment, values: Mapping[str, float]) -> Experiment:
-    """The experiment of the fields alone. Its readings are screened with the constants as unknowns near these values."""
+    """The experiment of the fields alone. Its readings are screened with the constants unknown, near these values."""
     problem = with_fixed_start(joint.given)
     guessed = {
         path: replace(unknown, guess=values[path]) for path, unknown in unknowns(problem).items() if path in values
