@@ -17,7 +17,7 @@ from femihcp.problem.frames import axes_of
 #: Facets are cut, into at most 6 × 6 pieces, until there are about so many.
 _PIECES = {2: 100, 3: 20_000}
 _MOST_CUTS = 6
-#: At a corner the angles of the triangles fall short of a whole turn, or exceed it, by more than this.
+#: At a corner three edges meet; or, as at a tip, the triangles' angles miss a whole turn by more than this.
 _CORNER = math.radians(25)
 #: In m²/s. Any will do: it sets only how deep an infinite layer is drawn, which is then 8 mm.
 _DIFFUSIVITY = 1e-6
@@ -72,7 +72,8 @@ def _wireframe(nodes: Array, facets: Indices, patches: Indices, solids: Indices,
     whole = np.where(np.isin(np.arange(len(points)), rim), math.pi, 2 * math.pi)
     defects = np.abs(whole - np.bincount(triangles.ravel(), angles.ravel()))
     sharp = creased | (patch[beside[:, 0]] != patch[beside[:, 1]])
-    return Wireframe(points, triangles, patch, solid, sides[first], beside, sharp, points[defects > _CORNER])
+    is_corner = (defects > _CORNER) | (np.bincount(sides[first][sharp].ravel(), minlength=len(points)) > 2)
+    return Wireframe(points, triangles, patch, solid, sides[first], beside, sharp, points[is_corner])
 
 
 def _closed(skin: Skin, solids: Indices, extent: float) -> tuple[Array, Indices, Indices]:
