@@ -10,6 +10,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: This one needs clicks, and has a test of its own.
+CLICKED = "tutorial-tunnel"
 
 
 def blocks(page):
@@ -17,7 +19,9 @@ def blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if any(kind != "toml" for kind, _ in blocks(page))], ids=lambda page: page.stem
+    "page",
+    [page for page in PAGES if page.stem != CLICKED and any(kind != "toml" for kind, _ in blocks(page))],
+    ids=lambda page: page.stem,
 )
 def test_examples_run(page, tmp_path):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
