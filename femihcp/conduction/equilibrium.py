@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from femihcp.problem.quantities import variables_of
 from femihcp.conduction.discretisation import Discretisation
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Work
@@ -25,6 +26,8 @@ _STALE = 0.03
 _COLDEST, _HOTTEST = 0.01, 1e5
 #: W/m²/K. Where a law of the temperature is flat, so small a slope still turns the step towards the balance.
 _LEAST_SLOPE = 0.01
+#: A boiling curve has features a few kelvin wide. A longer step is looked along, at so many places at most.
+_FEATURE, _MOST_LOOKS = 3.0, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +76,7 @@ class Equilibrium:
             # Steps that do not shrink are circling a corner of a law. No step may halve or double a temperature.
             share = share / 2 if size >= previous and share > 0.1 else min(1.5 * share, 1.0)
             reach = 1.0 if is_linear else max(np.max(change / temperature), np.max(-2 * change / temperature), 1.0)
-            temperature = temperature + min(share, 1 / reach) * change
+            temperature = self._first_balance(loads, temperature, min(share, 1 / reach) * change)
             previous = size
             if not (is_linear or _COLDEST < temperature.min() <= temperature.max() < _HOTTEST) or not size < 1e30:
                 break
@@ -83,6 +86,16 @@ class Equilibrium:
             "the laws give no stable steady state: the heat that enters is not balanced by what leaves, at any "
             "temperature that was reached. Check their signs and units."
         )
+
+    def _first_balance(self, loads: Loads, temperature: Array, change: Array) -> Array:
+        """The end of a step; or where the heat first balances along it, as a law may turn back beyond that."""
+        has_law = any("T" in variables_of(term) for term in loads.quantities())
+        looks = min(int(np.abs(change).max() / _FEATURE), _MOST_LOOKS) if has_law else 0
+        for share in np.linspace(0, 1, looks + 1)[1:-1]:
+            tried = temperature + share * change
+            if change @ (loads.total(tried, self.time) - self.space.conduction(tried)) <= 0:
+                return np.asarray(tried)
+        return temperature + change
 
     def tangent(self, loads: Loads, temperature: Array, exact: bool = False) -> Tangent:
         """Unless it is `exact` it leaves out any heating that grows with the temperature. An iteration with it then

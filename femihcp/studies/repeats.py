@@ -211,7 +211,7 @@ class Repeat:
         return np.add(record, item.noise_sample(random), out=movie_array(record.shape), casting="same_kind")
 
 
-def _level_shifts(item: Observation, source: Sensor | Map, initial: Quantity) -> dict[str, Array]:
+def _level_shifts(item: Observation, source: Sensor | Map, initial: Quantity | None) -> dict[str, Array]:
     """By an input's path, how far one sd of it moves the baseline (points,) above the initial temperature."""
     shifts = {}
     if isinstance(initial, Uncertain) and initial.sd:
@@ -224,7 +224,7 @@ def _level_shifts(item: Observation, source: Sensor | Map, initial: Quantity) ->
     return shifts
 
 
-def _seen_levels(item: Observation, source: Sensor | Map, initial: Quantity) -> dict[str, Array]:
+def _seen_levels(item: Observation, source: Sensor | Map, initial: Quantity | None) -> dict[str, Array]:
     """The baseline measures what an instrument reads at the start, whatever the inputs' sds say of it.
 
     If they give that level the variance σ², and the baseline is off by m with a standard error s, the level's mean

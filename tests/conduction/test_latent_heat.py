@@ -66,6 +66,17 @@ def test_a_front_in_a_block_follows_neumann():
     assert found == pytest.approx(neumann(1e-3, times, 1000.0, 600.0, 550.0, 8e4)[0], abs=0.005 * 450)
 
 
+def test_a_uniform_flux_melts_thin_cells_evenly():
+    """The cells are twenty times as long as the heat goes deep, so nothing evens out a wrong share of the heat."""
+    materials, front = {"steel": melting(320.0, 320.0, 5e4)}, f.Boundary(flux=1e6)
+    known = problem(block(0.04), f.Map(boundary="front", time=0.15), materials=materials, front=front)
+    temperatures = np.array([200, 319.99, 320.01, 900])
+    enthalpies = 500 * temperatures + [0, 0, 5e4, 5e4]
+    exact = enthalpy_model([0, 0.15], lambda t, wall: 1e6, 1e-4, 2e-3, 300.0, temperatures, enthalpies, cells=200)[0, 1]
+    found = predicted(replace(known, maps=(replace(known.maps[0], depth=1e-4),)), size=0.06, refinement=3)[0]
+    assert np.abs(found - exact).max() < 0.02 * (exact - 300)
+
+
 @pytest.mark.parametrize(("kind", "kelvins"), [("sharp", 1.0), ("range", 0.5), ("peak", 0.1)])
 def test_a_quench_follows_the_enthalpy_model(kind, kelvins):
     error = np.abs(predicted(quench(kind, KNOWN))[0][:, 0] - quenched(kind)[0]).max()
@@ -114,7 +125,7 @@ def test_the_direct_method_marches_on_the_surface_and_doubts_a_buried_sensor():
 
 @pytest.mark.slow
 def test_the_latent_heat_itself_is_estimated():
-    result = f.estimate(quench("sharp", KNOWN, melting(916.0, 916.0, f.Unknown())))
+    result = f.estimate(quench("sharp", KNOWN, melting(916.0, 916.0, f.Unknown(guess=5e4))))
     found = result.summary["parameters"]["materials.steel.latent_heat.value"]
     assert result.verdict == "sound", result.warnings
     assert abs(found["value"] - 8e4) < 3 * found["sd"] < 0.02 * 8e4

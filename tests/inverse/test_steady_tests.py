@@ -83,6 +83,7 @@ def test_a_record_that_still_rises_is_a_doubt_until_its_plateau_is_chosen():
     assert plateau.summary["parameters"]["boundaries.front.flux"]["value"] == pytest.approx(5e4, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_flux_and_h_from_three_sensors_in_a_nonlinear_wall(tmp_path):
     depths = np.array([1e-3, 5e-3, 9e-3])
     exact = (np.sqrt(100 + 0.04 * (10 * 400 + 0.01 * 400**2 + 5e4 * (0.01 - depths))) - 10) / 0.02
@@ -115,6 +116,23 @@ def test_h_on_a_foil_with_conduction_along_it(frames):
     assert rms < 0.01 / frames**0.25
     assert covered > 0.85
     assert result.boundaries["front"]["h_sd"].median() < 0.015 * h.max() / frames**0.25
+
+
+def test_a_flux_map_from_buried_sensors():
+    x, wavenumber = np.linspace(0.002, 0.038, 10), np.pi / 0.04
+    wave = 1e5 / (16 * wavenumber) * np.sinh(wavenumber * 3e-3) / np.cosh(wavenumber * 4e-3)
+    exact = 300 + 2e5 * 3e-3 / 16 + wave * np.cos(wavenumber * x) + 0.05 * np.random.default_rng(0).standard_normal(10)
+    pairs = zip(x, exact, strict=True)
+    sensors = [f.Sensor(name=str(at), position=(at, 1e-3), readings=T, noise=f.Noise(0.05)) for at, T in pairs]
+    body = f.Block(size=(0.04,), layers=(f.Layer(4e-3, "steel"),))
+    laws = {"front": f.Boundary(flux=f.Unknown("map")), "back": f.Boundary(temperature=300.0)}
+    result = f.estimate(problem(body, *sensors, settings=STEADY, **laws))
+    data = result.boundaries["front"]
+    rms, _, covered = errors(data.assign(flux_true=("point", 2e5 + 1e5 * np.cos(wavenumber * x))), "flux")
+    assert result.verdict == "sound"
+    assert rms < 0.005
+    assert covered >= 0.8
+    assert data["flux_sd"].median() < 2e3
 
 
 def test_simulate_gives_the_flux_through_imposed_temperatures():
