@@ -80,7 +80,8 @@ class Equilibrium:
             previous = size
             if not (is_linear or _COLDEST < temperature.min() <= temperature.max() < _HOTTEST) or not size < 1e30:
                 break
-            if not is_linear and np.abs(temperature - about).max() > _STALE * rise:
+            moved, risen = (np.abs(temperature - other).max() for other in (about, space.reference))
+            if not is_linear and moved > _STALE * risen:
                 tangent, about = self.tangent(loads, temperature), temperature
         raise ComputationError(
             "the laws give no stable steady state: the heat that enters is not balanced by what leaves, at any "

@@ -77,10 +77,12 @@ def test_a_uniform_flux_melts_thin_cells_evenly():
     assert np.abs(found - exact).max() < 0.02 * (exact - 300)
 
 
-@pytest.mark.parametrize(("kind", "kelvins"), [("sharp", 1.0), ("range", 0.5), ("peak", 0.1)])
-def test_a_quench_follows_the_enthalpy_model(kind, kelvins):
-    error = np.abs(predicted(quench(kind, KNOWN))[0][:, 0] - quenched(kind)[0]).max()
-    assert error < kelvins
+@pytest.mark.parametrize(("kind", "kelvins", "rms"), [("sharp", 2.5, 0.3), ("range", 0.5, 0.15), ("peak", 0.1, 0.05)])
+def test_a_quench_follows_the_enthalpy_model(kind, kelvins, rms):
+    """As a sharp front passes the sensor, each model errs by up to the 2 or 3 K that lie between two of its nodes."""
+    errors = predicted(quench(kind, KNOWN))[0][:, 0] - quenched(kind)[0]
+    assert np.abs(errors).max() < kelvins
+    assert np.sqrt(np.mean(errors**2)) < rms
 
 
 @pytest.mark.parametrize("width", [0.01, 20.0])
