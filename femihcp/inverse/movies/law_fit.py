@@ -76,6 +76,10 @@ class LawFit:
     def _whitened(self, readings: Array) -> Array:
         return self._noise.whiten(self.problem.clock[self.present], readings)
 
+    def rises_under(self, flux: Array) -> Array:
+        """R flux, both (times, points) since the start."""
+        return self._plate.respond(np.pad(flux, ((self._plate.baseline, 0), (0, 0))))[self._plate.baseline :]
+
     def _as_readings(self, flux: Array) -> Array:
         """L⁻¹ R flux: (times, points) → (points, present times)."""
         on_clock = np.pad(flux, ((self._plate.baseline, 0), (0, 0)))

@@ -49,13 +49,17 @@ Again = Callable[[list[Array], Experiment], MovieSolution]
 
 @dataclass(frozen=True, eq=False)
 class SteadyTuning(Tuning):
-    """That of the `movie`, and the points at which the unknowns are `separated`."""
+    """That of the `movie`, and the points at which the unknowns are `separated`.
+
+    The reduction's `bias` (keys, points) is a small share of the maps, so it hardly changes in a repeat.
+    """
 
     movie: Tuning
     separated: Flags
+    bias: Array | None = None
 
 
-class _ToNodes:
+class ToNodes:
     """Least squares from values at the `valid` ones of the results' points to the boundary's nodes."""
 
     def __init__(self, problem: MovieProblem, valid: Flags) -> None:
@@ -140,7 +144,7 @@ def _noise_variance(found: LawEstimate, samples: Array) -> Array:
 class _Simulation:
     """A movie simulated from some maps. Its `bias` is what the same estimate gets wrong, chiefly in the first frames."""
 
-    def __init__(self, refit: _Refit, values: Array, to_nodes: _ToNodes) -> None:
+    def __init__(self, refit: _Refit, values: Array, to_nodes: ToNodes) -> None:
         experiment = refit.problem.experiment
         nodal = [to_nodes(value) for value in values]
         self.laws = dict(zip(experiment.unknowns, map(SurfaceField, nodal), strict=True))
@@ -152,7 +156,7 @@ class _Simulation:
         self.bias = self.found - np.array([to_nodes.sampler @ part for part in nodal])
 
 
-def _mesh_error(refit: _Refit, values: Array, simulation: _Simulation, on_mesh: bool, to_nodes: _ToNodes) -> Array:
+def _mesh_error(refit: _Refit, values: Array, simulation: _Simulation, on_mesh: bool, to_nodes: ToNodes) -> Array:
     """A reduction `on_mesh` has that mesh's error, which its simulation shares and so cannot show. Any other gets the
     simulation's error once the bias is subtracted.
     """
@@ -167,7 +171,7 @@ def _mesh_error(refit: _Refit, values: Array, simulation: _Simulation, on_mesh: 
     return np.sqrt(local_mean(squares, to_nodes.surface, POOLED_ELEMENTS))[:, to_nodes.nearest_nodes]
 
 
-def _variance_of_correction(change: Array, error: Array, to_nodes: _ToNodes) -> Array:
+def _variance_of_correction(change: Array, error: Array, to_nodes: ToNodes) -> Array:
     """What subtracting the bias adds to the variance: it is found at values that are not the truth.
 
     It is found again at the corrected values plus a sample of their `error`, and there differs by `change`. That
@@ -202,15 +206,20 @@ def steady_maps(
         variances = _noise_variance(found, samples)
     valid = np.asarray(np.isfinite(values).all(axis=0))
     separated = _separated(fit, values, variances)
+    known_bias = None
     if tuning and tuning.separated.shape == valid.shape:
         separated = tuning.separated & valid
+        known_bias = None if experiment.reuse.band else tuning.bias
     assert movie.tuning is not None
     solution.tuning = SteadyTuning(movie.tuning, separated)
-    to_nodes = _ToNodes(problem, separated if separated.any() else valid)
-    if movie.route != "one-dimensional" and separated.any():
+    to_nodes = ToNodes(problem, separated if separated.any() else valid)
+    if known_bias is not None:
+        values = values - known_bias
+    elif movie.route != "one-dimensional" and separated.any():
         simulation = _Simulation(refit, values, to_nodes)
         bias = np.where(separated, simulation.bias, 0.0)
         values = values - bias
+        solution.tuning = SteadyTuning(movie.tuning, separated, bias)
         if experiment.reuse.band:
             of_mesh = _mesh_error(refit, found.values, simulation, movie.at_nodes is not None, to_nodes)
             del simulation  # It is as large as the movie, and so is the next.

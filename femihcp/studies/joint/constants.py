@@ -35,6 +35,7 @@ from femihcp.problem.verdict import Doubt, Failure
 from femihcp.results.outcome import Outcome, parameter_rows
 from femihcp.studies.budget import READINGS, ranked
 from femihcp.studies.joint.band import VAGUE, ConstantsBand, scales_of, symmetric_root
+from femihcp.studies.joint.drift import Drifted, add_drift, under_drift
 from femihcp.studies.joint.elimination import holding
 from femihcp.studies.joint.search import SEARCH, Searched, search
 from femihcp.studies.repeats import whole_effects
@@ -60,6 +61,7 @@ class JointConstants:
     converged: bool
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    drifted: dict[str, Drifted] = field(default_factory=dict)
 
     def add_to(self, outcome: Outcome) -> None:
         """Once the fields are done with. The experiment's problem then shows the constants as unknowns again."""
@@ -73,6 +75,7 @@ class JointConstants:
         for key, part in {**self.details, "budget": budgets}.items():
             if part:
                 summary[key] = summary.get(key, {}) | part if isinstance(part, dict) else part
+        add_drift(self.joint, self.drifted, outcome)
         marked = {path: part for path, _, part in walk(self.joint.problem) if isinstance(part, Unknown)}
         experiment.problem = substitute(experiment.problem, marked)
 
@@ -181,6 +184,7 @@ def _with_band(
     for path, *parts in zip(band.paths, of_mesh, scales, np.sqrt(np.diag(own)), strict=True):
         note_mesh_error(described, path, *parts)
     described.warnings += bound_warnings(blocks, {path: values[path] for path in band.paths})
+    described.drifted = under_drift(joint, band, blocks)
     described.converged = found.converged
     if not found.converged:
         reason = f"The search for {', '.join(band.paths)} did not settle in {found.iterations} steps."

@@ -7,28 +7,26 @@ Z comes from differences of whole estimates, and so needs nothing of the solver 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from femihcp.instruments.noise import NoiseModel
-from femihcp.instruments.observations import with_baseline
 from femihcp.instruments.radiometer import reread
 from femihcp.inverse import choice
 from femihcp.inverse.constants.residual_noise import without_misfit
 from femihcp.inverse.constants.weighting import WeightedObservation
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.mesh_error import with_other_cells, with_other_layers
-from femihcp.inverse.movies.problem import MovieProblem
-from femihcp.inverse.movies.routes import reduce_movie
 from femihcp.inverse.solution import FoundConstant, Reuse
-from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError, InputError
-from femihcp.problem.methods import Conduction, Method
+from femihcp.problem.methods import Method
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import measurements_of, with_fixed_start
+from femihcp.problem.quantities import Quantity
+from femihcp.studies.joint.field_fit import FieldFit, fit_fields
 from femihcp.studies.repeats import Deviations, Repeat, delayed
 
 
@@ -45,31 +43,11 @@ def holding(joint: Experiment, values: Mapping[str, float]) -> Experiment:
     return experiment
 
 
-@dataclass(frozen=True, eq=False)
-class FieldFit:
-    """The `records` (times, points) that an estimate of the fields gives for the fitted observations."""
-
-    records: list[Array]
-    reuse: Reuse
-
-
-def fit_fields(experiment: Experiment, method: Method) -> FieldFit:
-    with checkpoints.using(checkpoints.Store()):
-        if isinstance(method, Conduction) and choice.extent_of(experiment.problem) == "movie":
-            movie = reduce_movie(MovieProblem(experiment), method)
-            records = [with_baseline(item, movie.fitted[item.path]) for item in experiment.fitted]
-            return FieldFit(records, Reuse(None, movie.tuning, movie.noise))
-        solution = choice.run(experiment, method)
-    pairs = zip(experiment.fitted, experiment.predict_records(solution.values), strict=True)
-    records = [record + solution.fine_rises.get(item.path, 0.0) for item, record in pairs]
-    return FieldFit(records, Reuse(solution.values, solution.tuning, solution.noise))
-
-
 class Elimination:
     """About some `values` of the constants, at which the fields are estimated afresh. Their smoothing is then kept.
 
     Vectors hold the valid readings of each fitted observation in turn. `noises` are with any misfit at those values,
-    and the `observations` without it.
+    and the `observations` without it. Where the fit has a `bias`, `measure_bias` finds it and takes it off.
     """
 
     def __init__(self, joint: Experiment, method: Method, values: Mapping[str, float]) -> None:
@@ -87,7 +65,25 @@ class Elimination:
         ]
         self.measured = self._flattened([item.record for item in experiment.fitted])
         self._unmoved = self._moved({})
-        self.residuals = self._residuals(self._unmoved, {})
+        self.bias: Array = np.zeros(len(self.measured))
+        self._fit = fit_fields(self._unmoved, method)
+        self.maps, self.is_biased = self._fit.maps, self._fit.simulate is not None
+        self.residuals = self._left(self._unmoved, self._fit, {})
+
+    def measure_bias(self, known: Array | None = None) -> None:
+        """That of nearly the same values may be `known`."""
+        is_known = known is not None and known.shape == self.bias.shape
+        self.bias = known if known is not None and is_known else self._bias_of(self._unmoved, self._fit)
+        self.residuals = self.residuals - self.bias
+        self.is_biased = False
+
+    def _bias_of(self, experiment: Experiment, fit: FieldFit) -> Array:
+        """What the fit leaves of readings that its own fields would give."""
+        if fit.simulate is None:
+            return np.zeros(len(self.measured))
+        pairs = zip(experiment.fitted, fit.simulate(), strict=True)
+        simulated = experiment.with_observations([item.with_record(own + 0 * item.record) for item, own in pairs])
+        return self._left(simulated, fit_fields(simulated, self._method), {})
 
     def _flattened(self, records: Sequence[Array]) -> Array:
         pairs = zip(records, self.observations, strict=True)
@@ -99,15 +95,16 @@ class Elimination:
         return experiment
 
     def _residuals(self, moved: Experiment, deviations: Deviations) -> Array:
+        return self._left(moved, fit_fields(moved, self._method), deviations) - self.bias
+
+    def _left(self, moved: Experiment, fit: FieldFit, deviations: Deviations) -> Array:
         """In the kelvin and on the clock of the readings as they stand.
 
         A scale that shrank the noise, or a shift of the clock that smoothed it, would else pass for a better fit.
         """
         sources = measurements_of(moved.nominal), measurements_of(self._unmoved.nominal)
         found = []
-        for item, own, fitted in zip(
-            self.experiment.fitted, moved.fitted, fit_fields(moved, self._method).records, strict=True
-        ):
+        for item, own, fitted in zip(self.experiment.fitted, moved.fitted, fit.records, strict=True):
             read, fitted = (
                 reread(part, item.layout, *(each[item.path] for each in sources)) for part in (own.record, fitted)
             )
@@ -130,6 +127,14 @@ class Elimination:
         changes = {path: value - self.values[path] for path, value in values.items() if value != self.values[path]}
         return self.under(changes) if changes else self.residuals
 
+    def replaced(self, quantities: Mapping[str, Quantity]) -> tuple[Array, Mapping[str, Array]]:
+        """The residuals and the `maps` with other quantities in the boundary laws."""
+        other = self._moved({})
+        other.problem = substitute(other.problem, quantities)
+        other.nominal = other.known({})
+        fit = fit_fields(other, self._method)
+        return self._left(other, fit, {}) - self.bias, fit.maps
+
     def left_of(self, added: Array, retuned: bool = False) -> Array:
         """(I − A) added: what stays in the residuals if this is added to the readings."""
         parts = np.split(added, np.cumsum([np.count_nonzero(part.valid) for part in self.observations])[:-1])
@@ -150,4 +155,5 @@ class Elimination:
         """Of the residuals. A history has no nodes, so its second mesh may differ in every direction."""
         is_history = choice.extent_of(self.experiment.problem) == "history"
         second = (with_other_cells if is_history else with_other_layers)(self._unmoved)
-        return second.error(self.residuals, self._residuals(second.experiment, {}))
+        fit = fit_fields(other := second.experiment, self._method)
+        return second.error(self.residuals, self._left(other, fit, {}) - self._bias_of(other, fit))

@@ -29,6 +29,8 @@ _DIFFERENCE = 0.01
 _REACH, _LINEAR_REACH = 1.0, 3.0
 #: Within so many standard deviations, or this much of each coordinate, it pays to choose the smoothing again.
 _NEAR_SDS, _NEAR = 10.0, 0.01
+#: Within this share of each constant's scale, the bias of a fit changes by about the same share of itself.
+_SAME_BIAS = 0.02
 #: The most times that the smoothing is chosen, and the most steps under each.
 _MOST_ROUNDS, _MOST_STEPS = 6, 8
 #: The name of the checkpoint.
@@ -150,14 +152,24 @@ class Searched:
 def search(joint: Experiment, method: Method, blocks: Blocks, start: Mapping[str, float]) -> Searched:
     """The constants that have no block stay at their `start`."""
     values, iterations = dict(start), 0
-    for _ in range(_MOST_ROUNDS):
+    measured: Elimination | None = None
+    for rounds in range(_MOST_ROUNDS):
         elimination = Elimination(joint, method, values)
+        # A bias costs a solution of the whole body, which would be wasted at the guesses.
+        if rounds and elimination.is_biased:
+            if measured and all(
+                abs(values[path] - measured.values[path]) < _SAME_BIAS * block.scale(values[path])
+                for path, block in blocks.items()
+            ):
+                elimination.measure_bias(measured.bias)
+            else:
+                (measured := elimination).measure_bias()
         model = _ReducedModel(joint, elimination, blocks)
         descent = gauss_newton(
             model, _Point(np.array(list(values.values())), elimination.residuals), _MOST_STEPS, SEARCH
         )
         values = model.named(descent.iterate.values)
         iterations += len(descent.residuals)
-        if model.is_settled or not descent.residuals:
+        if (model.is_settled or not descent.residuals) and not elimination.is_biased:
             break
     return Searched(values, model.reduced, model.is_settled, iterations)
