@@ -31,7 +31,7 @@ def is_sparse(item: Map) -> bool:
     count = point_count(item)
     if count is None:
         return False
-    if isinstance(item.depth, Unknown) or number(item.depth):
+    if _is_buried(item):
         return count <= (_MOST_ON_SURFACE if item.points is None else MOST_POINTS)
     return item.points is not None and count <= _MOST_ON_SURFACE
 
@@ -40,6 +40,16 @@ def is_array(problem: Problem) -> bool:
     """Whether a map or a movie is sought from sensors and sparse maps alone."""
     has_field = any(unknown.estimate in ("map", "movie") for unknown in unknowns(problem).values())
     return has_field and all(map(is_sparse, problem.maps))
+
+
+def has_hidden_row(problem: Problem) -> bool:
+    """Whether a few points under a surface are read in time. The routes for pictures would fill the gaps wrongly."""
+    rows = (item for item in problem.maps if is_sparse(item) and (point_count(item) or 0) <= _MOST_ON_SURFACE)
+    return not problem.steady and any(_is_buried(item) and len(times_of(item)) > 1 for item in rows)
+
+
+def _is_buried(item: Map) -> bool:
+    return isinstance(item.depth, Unknown) or number(item.depth) > 0
 
 
 def is_mixed(problem: Problem) -> bool:

@@ -1,16 +1,18 @@
 """Which methods apply to a problem, and which of them is the best."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib import import_module
 
 from femihcp.conduction.factory import is_linear
+from femihcp.inverse.array_choice import has_hidden_row, is_array, is_mixed, kriging_fault
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.history_choice import history_obstacles
 from femihcp.inverse.mixtures import fields_alone
 from femihcp.inverse.planning import stand_ins
 from femihcp.inverse.solution import Solution
 from femihcp.inverse.walls import obstacle
-from femihcp.problem.errors import refuse
+from femihcp.problem.errors import InputError, raise_if_any, refuse
 from femihcp.problem.measurements import is_snapshot, times_of
 from femihcp.problem.methods import METHODS, Method
 from femihcp.problem.paths import substitute, unknowns
@@ -19,7 +21,13 @@ from femihcp.problem.quantities import variables_of
 from femihcp.problem.steady import starts_steady
 
 #: Where the general methods are; every other is a published one.
-_FOLDERS = {"least_squares": "constants", "tikhonov": "histories", "accelerated": "maps", "conduction": "movies"}
+_FOLDERS = {
+    "least_squares": "constants",
+    "tikhonov": "histories",
+    "accelerated": "maps",
+    "conduction": "movies",
+    "kriging": "arrays",
+}
 #: The other methods count every rise from a body at rest.
 _FROM_STEADY = (*_FOLDERS, "closed_form")
 
@@ -39,13 +47,28 @@ def extent_of(problem: Problem) -> str:
 
 def applicable(problem: Problem) -> list[str]:
     """The names of the methods that can solve a problem, the default first."""
-    problem = fields_alone(problem)
+    given, problem = problem, fields_alone(problem)
     extent = extent_of(problem)
     if not problem.maps and not any(sensor.fit for sensor in problem.sensors):
         raise refuse("there are no readings to fit", "Add [[sensors]] or [[maps]].", key="sensors")
     rules = {"constant": _for_constants, "history": _for_histories, "map": _for_maps, "movie": _for_movies}
-    names = rules[extent](problem, [boundary_and_key(path) for path in unknowns(problem)])
+    own = partial(rules[extent], problem, [boundary_and_key(path) for path in unknowns(problem)])
+    names = _with_kriging(given, own) if extent in ("map", "movie") else own()
     return [name for name in names if name in _FROM_STEADY] if starts_steady(problem) else names
+
+
+def _with_kriging(problem: Problem, for_pictures: Callable[[], list[str]]) -> list[str]:
+    """Kriging leads where there are only a few points. It follows where pictures and points are mixed."""
+    fault = kriging_fault(problem)
+    if not problem.maps or has_hidden_row(problem):
+        raise_if_any([fault] if fault else [])
+        return ["kriging"]
+    if fault or not is_array(problem):
+        return for_pictures() + ["kriging"] * (not fault and is_mixed(problem))
+    try:
+        return ["kriging", *for_pictures()]
+    except InputError:
+        return ["kriging"]
 
 
 def _for_constants(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
@@ -88,10 +111,6 @@ def _is_timed(problem: Problem) -> bool:
 
 
 def _for_maps(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
-    if not problem.maps:
-        raise refuse(
-            "a map is found from a map of temperatures", 'Add [[maps]], or use estimate = "constant".', key="maps"
-        )
     if not (problem.steady or all(map(is_snapshot, problem.maps))):
         return _for_movies(problem, inputs)
     _one_for_each_boundary(inputs, "a snapshot")
@@ -129,6 +148,8 @@ def _obstacles(problem: Problem) -> Mapping[str, str | None]:
         return dict.fromkeys(METHODS.keys() - _FROM_STEADY, "it needs a body that starts from a known temperature")
     if extent == "history":
         return history_obstacles(problem)
+    if extent != "constant" and (not problem.maps or has_hidden_row(problem)):
+        return dict.fromkeys(METHODS, "the points are too few to be taken as a picture")
     simple = "its updates assume steady heating, and there is a time_factor" if _is_timed(problem) else None
     return {} if extent == "constant" else {"one_dimensional": obstacle(problem), "simple": simple}
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from femihcp.conduction.elements import ElementModel
-from femihcp.conduction.model import Places
+from femihcp.conduction.model import Places, Response
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.offsets import with_offsets
 from femihcp.inverse.detail.fields import DetailAt, DetailedField
@@ -75,9 +75,12 @@ class Assembly:
         self.stations = self._stations()
         #: The last time, which an estimated time offset may have put after the experiment's end.
         self.end = max([experiment.end, *(float(item.times[-1]) for item in self.instruments.values())])
-        self.readings, self.last = read_stations(self.model, known.boundaries, self.stations)
+        self.readings, self.last = self._read()
         records = {item.path: self._fitted_record(item) for item in experiment.observations}
         self.fits = Fits(experiment, records, solution.noise)
+
+    def _read(self) -> tuple[dict[str, Reading], Response]:
+        return read_stations(self.model, self.known.boundaries, self.stations)
 
     def _fitted_record(self, item: Observation) -> Array:
         """What the model says was read, baseline and all: through the instrument, and with its offsets."""

@@ -216,4 +216,4 @@ def _repeats(detail: Array, shortest: float) -> bool:
     power = (np.abs(fft.rfft(detail, 2 * len(detail), axis=0)) ** 2).sum(axis=1)
     correlation = fft.irfft(power)[: len(detail)]
     period = 2 * len(detail) / max(int(power.argmax()), 1)
-    return bool(correlation[_WINDOW:].max() > _REPEATS * correlation[0] and period >= shortest)
+    return bool(correlation[_WINDOW:].max(initial=0.0) > _REPEATS * correlation[0] and period >= shortest)

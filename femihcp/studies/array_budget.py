@@ -40,7 +40,7 @@ class _ArraySampler:
 
 def add_array_budget(experiment: Experiment, method: Method, solution: Solution) -> None:
     """Widen the bands to cover all inputs, and record the shares."""
-    if not needs_budget(experiment.problem):
+    if not needs_budget(experiment):
         return
     bands = {path: sd for path, sd in solution.sd.items() if isinstance(sd, PointField | ArrayMovie)}
     stations = {path: np.asarray(sd.points) for path, sd in bands.items()}
@@ -49,7 +49,9 @@ def add_array_budget(experiment: Experiment, method: Method, solution: Solution)
     }
     times = getattr(next(iter(bands.values())), "times", None)
     sampler = _ArraySampler(method, points, times)
-    repeat = Repeat.of(experiment, Reuse(solution.values, solution.tuning, solution.noise))
+    # A moved input leaves a misfit, which a map must find anew, or it would take it as detail between the sensors.
+    tuning = None if times is None else solution.tuning
+    repeat = Repeat.of(experiment, Reuse(solution.values, tuning, solution.noise))
     drawn = experiment.problem.uncertainty.method == "monte_carlo"
     size = sum(sd.values.size for sd in bands.values())
     propagation = MonteCarlo(repeat, sampler, size) if drawn else Linear(repeat, sampler)

@@ -19,7 +19,7 @@ from femihcp.inverse.published.one_dimensional import classical_fields
 from femihcp.inverse.solution import Solution
 from femihcp.problem.errors import ComputationError, InputError, raise_if_any, refuse
 from femihcp.problem.frames import axes_of, variables_at
-from femihcp.problem.methods import Method
+from femihcp.problem.methods import Kriging, Method
 from femihcp.problem.problem import Problem
 from femihcp.problem.progress import task
 from femihcp.problem.quantities import Uncertain, Unknown, evaluate, number
@@ -76,7 +76,8 @@ def estimate(problem: Problem, method: Method | None = None) -> Outcome:
             )
         joint = find_constants(experiment, method) if joined_constants(experiment.problem) else None
         experiment = joint.experiment if joint else experiment
-        outcome = (_movie if choice.extent_of(problem) == "movie" else _estimated)(experiment, method)
+        reduce = _movie if choice.extent_of(problem) == "movie" else _estimated
+        outcome = (_array if isinstance(method, Kriging) else reduce)(experiment, method)
         if isinstance(problem.start, Unknown) and isinstance(found := experiment.problem.start, Uncertain):
             true = {} if problem.start.true is None else {"true": number(problem.start.true)}
             outcome.summary["parameters"]["start"] = {"value": found.value, "sd": found.sd, "unit": "s", **true}
@@ -96,7 +97,8 @@ def _estimated(experiment: Experiment, method: Method) -> Outcome:
         judge_drift(experiment, solution)
     if method.name in ("accelerated", "simple"):
         idle = [sensor.name for sensor in problem.sensors if sensor.fit]
-        solution.warnings += [f"A map is fitted to maps alone; {', '.join(idle)} only checks it."] if idle else []
+        told = f"A map is fitted to maps alone; {', '.join(idle)} only checks it. The method kriging fits them all."
+        solution.warnings += [told] if idle else []
         if problem.output.fields is None and "one_dimensional" in choice.applicable(problem):
             _add_classical(experiment, solution)
     if "start" in solution.values:
@@ -120,6 +122,18 @@ def _movie(experiment: Experiment, method: Method) -> Outcome:
     summary = {"converged": movie.reduction.converged, "iterations": movie.reduction.iterations, "parameters": {}}
     summary |= movie.fits.summary() | movie.summary(groups)
     return Outcome(summary, groups)
+
+
+def _array(experiment: Experiment, method: Method) -> Outcome:
+    from femihcp.results.arrays import ArrayAssembly, energy_summary
+    from femihcp.studies.array_budget import add_array_budget
+
+    solution = choice.run(experiment, method)
+    if solution.converged:
+        add_array_budget(experiment, method, solution)
+    outcome = _assembled(experiment, solution, ArrayAssembly)
+    outcome.summary |= energy_summary(outcome.groups)
+    return outcome
 
 
 def _read_histories(experiment: Experiment, outcome: Outcome) -> None:
@@ -166,8 +180,8 @@ def simulate(problem: Problem) -> Outcome:
     return _completed(outcome, experiment, {**heading(problem, "simulation"), "method": "forward"}, began)
 
 
-def _assembled(experiment: Experiment, solution: Solution) -> Outcome:
-    assembly = Assembly(experiment, solution)
+def _assembled(experiment: Experiment, solution: Solution, kind: type[Assembly] = Assembly) -> Outcome:
+    assembly = kind(experiment, solution)
     groups = assembly.groups() | assembly.budget_groups()
     for index, item in enumerate(item for item in experiment.observations if item.source.readings is None):
         random = np.random.default_rng([experiment.problem.seed, index])

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
-from femihcp.instruments.misfit import misfit_of, with_misfit
+from femihcp.instruments.misfit import with_misfit
 from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.array_choice import is_sparse
@@ -23,6 +24,8 @@ _ON_KNOT = 1e-3
 #: The scatter within a step may pass its expected χ² by so many standard deviations, and by this factor for the error
 #: of the noise itself.
 _SIGNIFICANT, _NOISE_KNOWN_WITHIN = 4.0, 1.3
+#: In log t. Heat reaches a sensor over about a decade of time, which is two of these.
+_MISFIT_WIDTH = 1.2
 
 
 def spread_out(points: Array, most: int, scales: Array | float = 1.0, enough: float = 0.0) -> Indices:
@@ -73,7 +76,8 @@ class BinnedChannels:
     `shares` say where in its step a mean lies, with 1 at the knot. `noises` hold each channel's wander and offsets.
     """
 
-    def __init__(self, groups: Sequence[ChannelGroup], times: Array, floor: float) -> None:
+    def __init__(self, groups: Sequence[ChannelGroup], times: Array, floor: float, is_movie: bool) -> None:
+        self._is_movie = is_movie
         self.groups = groups
         self.times = times
         baseline = np.unique(np.concatenate([group.item.record_times[: group.item.first] for group in groups]))
@@ -101,7 +105,9 @@ class BinnedChannels:
         self._counts.append(np.where(counts > 0, counts, np.nan))
         late = np.where((knots > self.first) & (knots - place > _ON_KNOT), knots - place, 0.0)
         shares = 1 - np.nan_to_num(self._sums(-1, group, late[:, None]) / self._counts[-1])
-        noise, size = item.noise, int(np.median(np.unique(knots, return_counts=True)[1]))
+        # The fit finds its own misfit.
+        noise = replace(item.noise, wander=tuple(term for term in item.noise.wander if term.cause != "misfit"))
+        size = int(np.median(np.unique(knots, return_counts=True)[1]))
         white = np.vstack([np.full((item.first, len(item.initial)), noise.white), item.sd(None, 0.0)]) ** 2
         if size > 1:
             binned = noise.binned(size, float(np.median(np.diff(item.record_times))))
@@ -131,27 +137,33 @@ class BinnedChannels:
         parts = enumerate(zip(self.groups, records, self._counts, strict=True))
         return np.hstack([self._sums(index, group, record) / counts for index, (group, record, counts) in parts])
 
-    def _noise_of(self, channel: int, misfit: Wander | None) -> tuple[Flags, NoiseModel, Array]:
-        """Its rows, and its noise with the `rises` that give its white variances."""
-        rows = np.isfinite(self.variances[:, channel])
-        noise = replace(with_misfit(self.noises[channel], misfit), white=0.0, relative=1.0)
-        return rows, noise, np.sqrt(self.variances[rows, channel])
+    def whitened(self, columns: Array, misfit: Wander | None) -> tuple[Array, float]:
+        """(clock, channels, k) → (readings, k), in which the noise is independent and of unit variance.
 
-    def whitened(self, columns: Array, misfit: Wander | None) -> Array:
-        """(clock, channels, k) → (readings, k), in which the noise is independent and of unit variance."""
-        found = [np.zeros((0, columns.shape[2]))]
-        for channel in np.flatnonzero(self.read.any(axis=0)):
-            rows, noise, sds = self._noise_of(channel, misfit)
-            found.append(noise.whiten(self.clock[rows], columns[rows, channel], sds))
-        return np.vstack(found)
+        Under a map it also gives the logarithm of the determinant of the noise's covariance.
+        """
+        found, determinant = [np.zeros((0, columns.shape[2]))], 0.0
+        for channel in np.flatnonzero(self.read.any(axis=0)).tolist():
+            rows = np.isfinite(self.variances[:, channel])
+            noise = replace(self.noises[channel], white=0.0, relative=1.0)
+            times, own, sds = self.clock[rows], columns[rows, channel], np.sqrt(self.variances[rows, channel])
+            if self._is_movie:
+                found.append(with_misfit(noise, misfit).whiten(times, own, sds))
+                continue
+            slow = misfit.sd**2 * self._misfit_correlation[np.ix_(rows, rows)] if misfit else 0.0
+            factor = linalg.cholesky(noise.covariance(times, sds) + slow, lower=True, check_finite=False)
+            found.append(linalg.solve_triangular(factor, own, lower=True, check_finite=False))
+            determinant += 2 * float(np.log(factor.diagonal()).sum())
+        return np.vstack(found), determinant
 
-    def misfit(self, residuals: Array) -> Wander | None:
-        """The largest of any channel. Which one is at fault is not known, so it is given to all."""
-        found = []
-        for channel in range(len(self.noises)):
-            rows, noise, sds = self._noise_of(channel, None)
-            found.append(misfit_of(self.clock[rows], residuals[rows, channel], noise, sds))
-        return max(filter(None, found), key=lambda term: term.sd, default=None)
+    @cached_property
+    def _misfit_correlation(self) -> Array:
+        """Under a steady load, what a wrong depth, lag or property does to a reading is smooth in log t."""
+        elapsed = self.clock - self.times[0]
+        if len(self.times) == 1:
+            return np.ones((len(elapsed),) * 2)
+        logarithms = np.log(elapsed, out=np.zeros(len(elapsed)), where=elapsed > 0) / _MISFIT_WIDTH
+        return np.asarray(np.exp(-((logarithms[:, None] - logarithms) ** 2) / 2) * np.outer(elapsed > 0, elapsed > 0))
 
     def hide_something(self, residuals: Sequence[Array], floor: float) -> Flags:
         """The steps (steps,) in which some channel's residuals vary by more than its noise."""

@@ -87,7 +87,7 @@ class _Fit:
 
     def _chi_square(self, residuals: Array) -> float:
         assert self.prior is not None
-        return float(np.sum(self.problem.channels.whitened(residuals[..., None], self.prior.misfit) ** 2))
+        return float(np.sum(self.problem.channels.whitened(residuals[..., None], self.prior.misfit)[0] ** 2))
 
     def objective(self, iterate: ArrayState) -> float:
         """The prior's patterns change from step to step. So a step is judged by its fit alone, and does no harm if that
@@ -133,7 +133,7 @@ class _Fit:
             self._tuned_on = None if is_premature else target
         # A repeat is compared with others, so its last small step counts.
         is_done = bool(size < _SMALL_STEP and (is_tuned or not is_stale))
-        keeps = is_done and not self._is_kept and callable(iterate.quantities[array.faces[0].path])
+        keeps = is_done and array.experiment.reuse.band and callable(iterate.quantities[array.faces[0].path])
         return Step(target, is_done, iterate if keeps else None)
 
     def too_long(self, state: ArrayState) -> Flags:

@@ -117,7 +117,7 @@ class ArrayProblem:
         each = _MATRICES[array.is_linear] * (_STATES_PER_CHANNEL * count) ** 2 + 2 * array.model.space.size
         what = f"{count} sensors at {len(times):,} times"
         require_memory(8.0 * each * len(times), what, "Narrow start and end, or use fewer sensors.", "sensors")
-        self.channels = BinnedChannels(array.groups, times, array.floor)
+        self.channels = BinnedChannels(array.groups, times, array.floor, array.is_movie)
 
     def nodal(self, values: Values) -> Array:
         """Any known quantities by path, as the `values` of a state."""

@@ -53,7 +53,7 @@ class MapSolver:
     """For inputs that are steady in time. `readings` are (clock, channels)."""
 
     def __init__(self, jacobian: Array, channels: BinnedChannels, readings: Array, misfit: Wander | None) -> None:
-        whitened = channels.whitened(np.concatenate([jacobian, readings[..., None]], axis=2), misfit)
+        whitened, self._of_noise = channels.whitened(np.concatenate([jacobian, readings[..., None]], axis=2), misfit)
         self._rows = np.linalg.qr(whitened, mode="r") if len(whitened) else whitened
 
     def _factor(self, prior: AmplitudePrior, held: Held | None = None) -> Array:
@@ -68,7 +68,7 @@ class MapSolver:
 
     def deviance(self, prior: AmplitudePrior) -> float:
         diagonal = np.abs(np.diag(self._factor(prior)))
-        return float(diagonal[-1] ** 2 + 2 * np.log(diagonal[:-1]).sum())
+        return float(diagonal[-1] ** 2 + 2 * np.log(diagonal[:-1]).sum() + self._of_noise)
 
     def amplitudes(self, prior: AmplitudePrior, with_covariance: bool = False, held: Held | None = None) -> Amplitudes:
         factor = self._factor(prior, held)
