@@ -34,7 +34,7 @@ from femihcp.studies.rows import Row
 MATERIALS = {"plastic": (0.25, 1.77e6), "ceramic": (1.46, 2.0e6), "metal": (16.0, 3.95e6)}
 #: The heating depth √(αt) over the element size.
 DEPTHS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
-_QUICK = (("plastic", 0.01), ("ceramic", 0.3), ("metal", 10.0))
+_QUICK = {0.01: "plastic", 0.3: "ceramic", 10.0: "metal"}
 _ELEMENT, _COUNTS = 2e-3, (10, 8, 3)
 _SIDES = _ELEMENT * np.array(_COUNTS)
 #: The flux's parts: their amplitudes, and their numbers of half waves along x and y.
@@ -44,6 +44,8 @@ _RISE, _NOISE, _PIXELS = 20.0, 0.02, 4
 _INITIAL = 300.0
 #: A smooth field's band also allows for detail that the smoothing could hide, so it may be so many times the error.
 _WIDEST = 2.5
+#: Where 1D is exact both errors are the noise's, and their ratio is known to two standard errors of an rms of 1,280.
+_TIE = 1.04
 
 
 @dataclass(frozen=True)
@@ -123,11 +125,14 @@ def heating_depths(full: bool) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         for seed, material in enumerate(MATERIALS):
             write_plate(Path(folder) / f"{material}.msh", seed)
-        for material, depth in product(MATERIALS, DEPTHS) if full else _QUICK:
-            found, name = (
-                score(Path(folder) / f"{material}.msh", material, depth),
-                f"{material}, heated {depth:g} elements deep",
-            )
-            yield Row.between(f"{name}: rms error of 3D over that of 1D", found.error / found.error_1d, 0.0, 1.0)
-            yield Row.between(f"{name}: share within the 95% band", found.share, 0.9, 1.0)
-            yield Row.between(f"{name}: rms sd over rms error", found.width, 0.8, _WIDEST)
+        for depth in DEPTHS if full else _QUICK:
+            materials = MATERIALS if full else [_QUICK[depth]]
+            scores = {material: score(Path(folder) / f"{material}.msh", material, depth) for material in materials}
+            name = f"heated {depth:g} elements deep"
+            for material, found in scores.items():
+                yield Row.between(f"{material}, {name}: error of 3D over 1D", found.error / found.error_1d, 0.0, _TIE)
+            # A deeply heated picture has few independent errors, so the band is judged on all the materials together.
+            errors, widths, shares = np.transpose([(one.error, one.width, one.share) for one in scores.values()])
+            yield Row(f"{name}: share outside the 95% band", 0.0, float(1 - shares.mean()), 0.1)
+            width = float(np.linalg.norm(widths * errors) / np.linalg.norm(errors))
+            yield Row.between(f"{name}: rms sd over rms error", width, 0.8, _WIDEST)

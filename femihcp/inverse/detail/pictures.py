@@ -202,10 +202,11 @@ class Picture:
         least = FINEST / sizes
         return np.asarray(least if self.coarsest else np.clip(FINEST / (2 * self._spacing), least, _BARE * least))
 
-    def holds_detail(self, columns: Array, rises: Array) -> bool:
+    def holds_detail(self, columns: Array, rises: Array, smoothed: bool = False) -> bool:
         """Whether any of the pictures (valid points, k) has more than noise in waves that the mesh would lose.
 
-        `rises` (k,) is the size of each picture.
+        `rises` (k,) is the size of each picture. A map that is `smoothed` also loses what its weakest smoothing takes,
+        chiefly the field's curvature at the rim. That counts where it is more than the noise over the whole picture.
         """
         if len(self.rows) < _LEAST_FOR_EACH_NODE * self._touched.sum():
             return False
@@ -216,10 +217,13 @@ class Picture:
         left = np.hstack([left, remainder(self.noise)])
         points = self.item.layout.points[self.rows]
         cell = max(self._spacing, size / 64)
-        while not _stands_out(left, self.sd, cells_of(points, cell), rises):
-            if (cell := 2 * cell) > size:
-                return False
-        return True
+        cells = cell * 2.0 ** np.arange(1 + max(0, math.floor(math.log2(size / cell))))
+        if any(_stands_out(left, self.sd, cells_of(points, cell), rises) for cell in cells):
+            return True
+        if not smoothed:
+            return False
+        left = self.remainder(self.sd**-2, FINEST / size)(np.hstack([columns, self.noise]))
+        return _stands_out(left, self.sd, cells_of(points, max(self._spacing, size / 2)), rises, spots=False)
 
     def left_by_spline(self, uniform: Array, ripple: Array, wavenumbers: Array) -> Callable[[Array], Array]:
         """As `remainder`, for the pictures' ratio to the rise under a uniform load, which is smooth across joints.
@@ -267,7 +271,7 @@ class Picture:
         return np.maximum(self.smoothed(shares[:, None])[:, 0], _RMS_OF_BEND * np.median(bends[facets]))
 
 
-def _stands_out(left: Array, sd: Array, cells: Indices, rises: Array) -> bool:
+def _stands_out(left: Array, sd: Array, cells: Indices, rises: Array, spots: bool = True) -> bool:
     """In the means over some cells, of pictures (points, k) whose last columns are noise alone."""
     weights = np.bincount(cells, sd**-2)
     means = np.column_stack([np.bincount(cells, column / sd**2) for column in left.T]) / weights[:, None]
@@ -276,4 +280,4 @@ def _stands_out(left: Array, sd: Array, cells: Indices, rises: Array) -> bool:
     by_chance = _SIGMAS * math.sqrt(2 / len(weights))
     everywhere = np.mean(squares / (noise * (NOISE_KNOWN_WITHIN + by_chance) + (_NEGLIGIBLE * rises) ** 2), axis=0) > 1
     somewhere = squares > NOISE_KNOWN_WITHIN * _SIGMAS**2 * noise + (_NEGLIGIBLE_SPOT * rises) ** 2
-    return bool(everywhere.any() or somewhere.any())
+    return bool(everywhere.any() or (spots and somewhere.any()))

@@ -85,7 +85,7 @@ class MapDetail:
 
     def _holds_detail(self, part: _Part) -> bool:
         size = np.array([part.view.observation.largest_rise])
-        return part.picture.holds_detail(self._rises(part.view)[:, None], size)
+        return part.picture.holds_detail(self._rises(part.view)[:, None], size, smoothed=True)
 
     def with_ripple(self, sd: Array, linearisation: MapLinearisation) -> Array:
         """Tell the problem of the mesh's ripple. Gives the readings' `sd`, raised by what differs round an axis."""
