@@ -233,4 +233,4 @@ def test_the_users_own_mesh_with_warnings_of_its_size(tmp_path):
     assert np.abs(f.estimate(own).boundaries["outer"]["flux"].values - truth).max() < 1500
     large = f.simulate(problem(replace(body, length_unit=1e3), outer=f.Boundary(1e3), settings={"end": 1.0}))
     assert warned(large, "Check length_unit")
-    assert warned(large, "heating depth")
+    assert not warned(large, "heating depth")

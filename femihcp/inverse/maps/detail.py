@@ -131,7 +131,8 @@ class MapDetail:
             wanted = reliefs[index]
             reliefs[index] = held = np.minimum(1.0 if wanted is None else wanted, weights[index] / least)
             # Where the surface is seen, the detail makes up for the stiffness. Elsewhere the prior's variance counts.
-            unresolved[field.part] = np.where(problem.informed(field), 1.0, np.maximum(1 / held, 1.0))
+            elsewhere = np.maximum(1 / held, unresolved[field.part])
+            unresolved[field.part] = np.where(problem.informed(field), 1.0, elsewhere)
             at_ends[:, index] = False
         smoothing = Smoothing(weights, tuple(reliefs))
         return replace(
