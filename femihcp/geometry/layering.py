@@ -178,11 +178,11 @@ def _with_layers_inside(mesh: Mesh, sizing: Sizing) -> Mesh:
     steps = steps_of(mesh, _facets(mesh, sizing.heated), reach).corners
     mesh = _with_strips_at_edges(mesh, sizing)
     joints = joints_of(mesh, roots)
-    crossing = joints.where(np.isin(joints.corners, _facets(mesh, sizing.heated)).any(axis=1))
+    crossing = joints.where(np.asarray(np.isin(joints.corners, _facets(mesh, sizing.heated)).any(axis=1)))
     mesh = _with_inner_layers(mesh, sizing.with_layering(1.0), crossing, _ACROSS_THE_FACE)
-    joints = joints_of(mesh, roots).corners
+    faces = joints_of(mesh, roots).corners
     done = np.union1d(crossing.corners, simplices.vertices_of(_facets(mesh, sizing.heated)))
-    buried = np.vstack([steps, joints[~np.isin(joints, done).any(axis=1)]])
+    buried = np.vstack([steps, faces[~np.isin(faces, done).any(axis=1)]])
     return _with_inner_layers(mesh, sizing, still_in(mesh, buried), 1.0)
 
 

@@ -114,7 +114,8 @@ def score(path: Path, material: str, depth: float) -> DepthScore:
     problem, truth = plate_problem(path, material, times)
     found = estimate(problem).boundaries["top"]
     errors, sd = found["flux"].values - truth, found["flux_sd"].values
-    one_dimensional = (problem.maps[0].readings - _INITIAL) / layered_rise([(_SIDES[2], *MATERIALS[material])], times)
+    rises = np.asarray(problem.maps[0].readings) - _INITIAL
+    one_dimensional = rises / layered_rise([(_SIDES[2], *MATERIALS[material])], times)
     error, error_1d, width = (math.sqrt(np.mean(part**2)) for part in (errors, one_dimensional - truth, sd))
     return DepthScore(
         error / truth.mean(), error_1d / truth.mean(), float(np.mean(np.abs(errors) <= 1.96 * sd)), width / error

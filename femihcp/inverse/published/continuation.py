@@ -16,6 +16,7 @@ from femihcp.problem.boundaries import Boundary
 from femihcp.problem.errors import ComputationError, refuse
 from femihcp.problem.frames import variables_at
 from femihcp.problem.measurements import time_constant_of
+from femihcp.problem.paths import substitute
 from femihcp.problem.problem import Problem
 from femihcp.problem.verdict import Failure
 
@@ -133,7 +134,7 @@ class LawTerm:
 def reduce_to(key: str, law: Boundary, known: Problem, surface: SurfaceHistory) -> LawTerm:
     """The term u, named `key`, for which the front's law gives  net flux = rest(wall) + u gain(wall)."""
     variables = {**variables_at(known.body, np.zeros((1, 1))), "t": surface.times, "T": surface.wall}
-    rest = replace(law, **{key: 0.0})
+    rest = substitute(law, {key: 0.0})
     gain = boundaries.gain(law, key, variables)
     largest = np.abs(gain).max()
     least = _CLEAR * surface.wall_sd + _LEAST_DIFFERENCE * largest if key == "h" else _LEAST_GAIN * largest
