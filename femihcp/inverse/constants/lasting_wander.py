@@ -69,7 +69,7 @@ def _posterior_variance(times: Array, columns: Array, count: int) -> float:
     wanders = np.concatenate([0 * wanders[:1], *(ratio * wanders for ratio in _RATIOS)])
     odds = np.append(1.0, np.full(len(wanders) - 1, _WANDER_ODDS / (len(wanders) - 1)))
     factors = np.linalg.cholesky(wanders + np.eye(len(times)))
-    triangles = np.linalg.qr(np.linalg.solve(factors, columns), mode="r")
+    triangles = np.linalg.qr(np.linalg.solve(factors, columns)).R
     pivots = np.abs(np.einsum("mii->mi", triangles)).clip(1e-150)
     freedom = len(times) - columns.shape[1] + 1
     determinants = np.log(np.einsum("mii->mi", factors)).sum(axis=1) + np.log(pivots[:, :-1]).sum(axis=1)

@@ -76,7 +76,10 @@ def _rough(linear: LinearisedHistories, tuned: Tuned, values: Array, own: float)
 
     # MacKay's condition, on the estimate that is at hand. The first order determines more, by about half.
     parts = zip(linear.blocks, rough.blocks, values.T, tuned.smoothing.weights, tuned.smoothing.reliefs, strict=True)
-    penalties = [first.penalties(block.split(*part)[0], None).sum() for block, first, *part in parts]
+    penalties = [
+        first.penalties(block.split(column, weight, relief)[0], None).sum()
+        for block, first, column, weight, relief in parts
+    ]
     start = 1.5 * max(tuned.determined, 1.0) / np.maximum(penalties, 1e-100)
     if log_odds(Tuned(Smoothing.even(start), tuned.misfit)) > _HOPELESS:
         rival = rough.tuned_under(tuned.misfit, start)

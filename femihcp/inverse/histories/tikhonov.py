@@ -141,7 +141,7 @@ def tikhonov(experiment: Experiment, method: Tikhonov) -> Solution:
     tuned = fit.tuned
     assert tuned is not None and fit.sd is not None
     sd = fit.band(descent.iterate.values)
-    regularisation = {
+    regularisation: dict[str, object] = {
         "order": method.order,
         "rule": "marginal likelihood" if method.weight is None else "given",
         "weights": dict(zip(problem.paths, tuned.smoothing.weights.tolist(), strict=True)),
