@@ -11,6 +11,7 @@ from femihcp.report import array_charts, charts, findings, histories, map_charts
 from femihcp.report.display import Display, label_of
 from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Section
+from femihcp.report.rewetting import rewetting_section
 from femihcp.report.sheets import MapSheet
 
 Summary = Mapping[str, Any]
@@ -286,6 +287,8 @@ def field_sections(summary: Summary, groups: Groups) -> tuple[list[Section], Sec
         sections.append(section := Section(f"Boiling curve of {names.boundary(name)}", leads=True))
         figure = histories.boiling_curve(data, summary["boiling"][name], display)
         section.draw(f"{name}-boiling-curve", "The cooling against the wall temperature.", figure)
+    for name, data in named(groups, "rewetting"):
+        sections.append(rewetting_section(summary, name, data, groups.get(f"surfaces/{name}")))
     for name, data in named(groups, "totals"):
         sections.append(section := Section(f"Power and energy through {names.boundary(name)}", leads=True))
         section.draw(

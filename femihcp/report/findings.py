@@ -84,6 +84,12 @@ def _boiling(summary: Mapping[str, Any], display: Display, names: CaseNames) -> 
                 )
                 wall = display.to_nearest(point["wall_temperature"], "K", 1.0)
                 rows.append((f"{label} on {names.boundary(name)}", f"{size} at a wall temperature of {wall}"))
+    for name, found in summary.get("rewetting", {}).items():
+        fluxes = {key: display.text(flux, "W/m2", digits=2) for key, flux in found["critical_flux"].items()}
+        first, last = (display.text(found[key], "s", digits=_DIGITS_WITHOUT_BAND) for key in ("first", "last"))
+        spread = f"{fluxes['lowest']} to {fluxes['highest']}, median {fluxes['median']}"
+        rows.append((f"Critical heat flux on {names.boundary(name)}", spread))
+        rows.append((f"Rewetting of {names.boundary(name)}", f"from {first} to {last}"))
     return rows
 
 
