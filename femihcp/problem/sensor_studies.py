@@ -7,6 +7,7 @@ from femihcp.problem.kinds import Count, Duration, Factor, Kind, Ratio, Temperat
 
 Frequency = Annotated[float, Kind("Hz", 0.0, closed=False, extents=())]
 Distance = Annotated[float, Kind("m", 0.0, extents=())]
+Extent = Annotated[float, Kind("m", 0.0, closed=False, extents=())]
 Share = Annotated[float, Kind("", 0.0, 1.0, closed=False, extents=())]
 
 #: How a gauge's temperature is read: as itself, or as a flux by the slug's slope or the half-space formula.
@@ -18,7 +19,8 @@ class Design:
     """The [design] section.
 
     Tests up to `longest` are considered, and `target` is the relative standard deviation wanted. `contrast` is the
-    height of the map's feature to be resolved. `boundary`, `reading`, `band` and `order` concern the dynamic response.
+    height of the feature to be resolved, in a map or a history. Sensors are placed for a field that varies by
+    `contrast` over `correlation_length`. `boundary`, `reading`, `band` and `order` concern the dynamic response.
     """
 
     longest: Duration | None = None
@@ -28,6 +30,7 @@ class Design:
     reading: Reading | None = None
     band: tuple[Frequency, ...] | None = None
     order: Count | None = None
+    correlation_length: Extent | None = None
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def _deviations(
     least, most = 100 * float(shares.min()), 100 * float(shares.max())
     axis.set_ylim(least / 1.3, 1.3 * min(most, max(300.0, 300 * float(shares.max("unknown").min()))))
     plain_logarithm(axis, "y")
-    axis.set_ylabel("expected standard deviation [%]")
+    axis.set_ylabel("expected error [%]")
     axis.legend(fontsize="small")
 
 
@@ -90,12 +90,58 @@ def resolution(data: xr.Dataset, facts: Facts, display: Display) -> Chart:
     return figure
 
 
+def history(data: xr.Dataset, key: str, display: Display) -> Chart:
+    figure, (above, below) = new_figure(2, height=4.8, sharex=True)
+    clock, unit = display.unit("s", data["time"].values), display.unit(data["true"].attrs["units"], data["true"].values)
+    times = clock(data["time"].values)
+    above.plot(times, unit(data["estimate"].values), color=BLUE, label="one trial")
+    above.plot(times, unit(data["true"].values), "k--", linewidth=1.1, label="truth")
+    above.set_ylabel(unit.axis(key))
+    curves = (
+        ("error", BLUE, "rms error"),
+        ("scatter", ORANGE, "its scatter"),
+        ("band", GREY, "the sd that run states"),
+    )
+    for name, colour, label in curves:
+        below.plot(times, data[name].values / unit.scale, color=colour, linewidth=1.1, label=label)
+    below.set(xlabel=clock.axis("time"), ylabel=unit.difference.axis("error"))
+    below.set_ylim(0, 2.5 * float(np.nanquantile(data["error"], 0.9)) / unit.scale or 1)
+    above.legend()
+    below.legend(ncols=3)
+    return figure
+
+
+def placement(data: xr.Dataset, facts: Facts, display: Display) -> Chart:
+    """Against the coordinates that vary most on the boundary: one on a line, and two on a surface."""
+    figure, axes = new_figure(1, 2, sharey=True)
+    points = np.column_stack([data[name].values for name in facts["axes"]])
+    shown = np.sort(np.argsort(-np.ptp(points, axis=0))[: points.shape[1] - 1])
+    unit = display.unit("m", points)
+    along, label = unit(points[:, shown]), "expected error [% of the peak]"
+    highest = 100 * max(float(data["present_sd"].max()), float(data["best_sd"].max()))
+    for axis, name in zip(axes, ("present", "best"), strict=True):
+        sd, sensors = 100 * data[f"{name}_sd"].values, unit(np.array(facts[name])[:, shown])
+        if len(shown) == 1:
+            axis.plot(along[:, 0], sd, ".", color=BLUE)
+            axis.plot(sensors[:, 0], 0 * sensors[:, 0], "^", color=ORANGE, clip_on=False, label="sensors")
+            axis.set_ylim(0, 1.15 * highest)
+        else:
+            dots = axis.scatter(*along.T, c=sd, vmin=0, vmax=highest, s=24)
+            axis.plot(*sensors.T, "^", color=ORANGE, markeredgecolor="k", label="sensors")
+        axis.set(title=f"{name} places", xlabel=unit.axis(facts["axes"][shown[0]]))
+    axes[0].set_ylabel(label if len(shown) == 1 else unit.axis(facts["axes"][shown[1]]))
+    axes[0].legend()
+    if len(shown) > 1:
+        figure.colorbar(dots, ax=axes, label=label)
+    return figure
+
+
 def step(data: xr.Dataset) -> Chart:
     figure, axes = new_figure(1, 3, height=3.3)
     panels = (
         ("step", 1e3, "step response", "K per kW/m²"),
         ("impulse", 1e3, "impulse response", "K per kJ/m²"),
-        ("indicated", 1, "indicated step", "share of its highest value"),
+        ("indicated", 1, "indicated step", "share of its level"),
     )
     for axis, (key, factor, title, label) in zip(axes, panels, strict=True):
         axis.semilogx(data["time"], factor * data[key], color=BLUE)

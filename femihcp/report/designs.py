@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from femihcp.report import design_charts
-from femihcp.report.display import Display
+from femihcp.report.display import Display, two_digits
 from femihcp.report.estimates import framed
 from femihcp.report.field_sections import Groups, Summary, named
 from femihcp.report.findings import Rows
@@ -12,6 +12,8 @@ from femihcp.report.naming import CaseNames, sentence
 from femihcp.report.page import Page, Section, TextTable
 
 _READ_AS = {"slug": "read as a slug", "half_space": "read as a half-space", "temperature": "read as a thermometer"}
+#: A smaller overshoot stays within the limits of settling.
+_WORTH_NAMING = 0.05
 
 
 def percent(share: float | None) -> str:
@@ -35,6 +37,10 @@ def headline(summary: Summary) -> Rows:
             if peak := peaks.get(path):
                 words = f"{_peak(peak, display)}; best window {_window(peak, display)}"
                 rows.append((f'  sensitivity of sensor "{name}"', words))
+    for path, found in summary.get("history", {}).items():
+        rows += _history(found, names.of(path), display)
+    for path, found in summary.get("placement", {}).items():
+        rows += _placement(found, names.of(path), display)
     for name, found in summary.get("depth", {}).items():
         change = f"error {percent(found['best_error'])}, against {percent(found['present_error'])} now"
         words = "where it is" if found["best"] == found["present"] else change
@@ -46,6 +52,37 @@ def headline(summary: Summary) -> Rows:
     for name, found in summary.get("dynamics", {}).items():
         rows.append((f'Sensor "{name}", {_READ_AS[found["reading"]]}', _speed(found, display)))
     return rows
+
+
+def _history(found: Mapping[str, Any], words: str, display: Display) -> Rows:
+    def size(key: str) -> str:
+        unit = display.unit(found["unit"], found[key]).difference
+        return f"{two_digits(found[key] / unit.scale)} {unit.name}"
+
+    where = f", in the {found['determined']:.0%} of the record that fixes it" * (found["determined"] < 0.99)
+    briefest, contrast = found["time_resolution"], percent(found["contrast"])
+    resolution = f"no feature of {contrast} stands above the noise"
+    if briefest:
+        resolution = (
+            f"{rounded(display, briefest, 's', 2)} at {contrast} contrast, limited by the {found['limited_by']}"
+        )
+    return [
+        (f"Error of the {words}", f"expect {size('error')} rms ({percent(found['relative'])} of the peak){where}"),
+        ("  of which", f"{size('scatter')} from test to test, and {size('bias')} from the smoothing"),
+        ("  time resolution", resolution),
+    ]
+
+
+def _placement(found: Mapping[str, Any], words: str, display: Display) -> Rows:
+    errors = f"{percent(found['present_error'])} of the peak with the sensors where they are"
+    if found["is_best"]:
+        return [(f"Error of the {words}", f"{errors}; no better places were found")]
+    unit = display.unit("m", found["best"])
+    places = "; ".join(", ".join(f"{round(unit(value), 6) + 0.0:.3g}" for value in place) for place in found["best"])
+    return [
+        (f"Error of the {words}", f"{errors}, and {percent(found['best_error'])} at the best places"),
+        (f"  best ({', '.join(found['axes'])}) in {unit.name}", places),
+    ]
 
 
 def _peak(peak: Mapping[str, Any], display: Display) -> str:
@@ -82,9 +119,18 @@ def _finest(found: Mapping[str, Any], display: Display) -> str:
     return f"{width} wide at {percent(found['contrast'])} contrast, {limit}"
 
 
+def _course(found: Mapping[str, Any]) -> str:
+    """What keeps the step from being a plain rise to its level."""
+    parts = [f"overshoots by {found['overshoot']:.0%}"] if found.get("overshoot", 0) > _WORTH_NAMING else []
+    if not found["settled"]:
+        is_level = abs(found["at_end"] - 1) < 1e-3
+        parts.append("to its value at the end, where it still rises" if is_level else f"ends at {found['at_end']:.0%}")
+    return f" ({'; '.join(parts)})" if parts else ""
+
+
 def _speed(found: Mapping[str, Any], display: Display) -> str:
-    rise = "too short to resolve" if found["rise_time"] is None else rounded(display, found["rise_time"], "s")
-    rise += "" if found["settled"] else " (to its value at the end, where it still rises)"
+    missing = "longer than the record" if found.get("highest", 1) < 0.9 else "too short to resolve"
+    rise = (missing if found["rise_time"] is None else rounded(display, found["rise_time"], "s")) + _course(found)
     above = found["bandwidth_above"]
     outside = f"above {rounded(display, above, '')}" if above else f"below {found['band'][0]:.3g}"
     bandwidth = outside if found["bandwidth"] is None else rounded(display, found["bandwidth"], "")
@@ -93,7 +139,8 @@ def _speed(found: Mapping[str, Any], display: Display) -> str:
 
 def page(summary: Summary, groups: Groups) -> Page:
     display = Display(summary)
-    sections = [_sensitivities(summary, groups, display), _correlations(summary), _choices(summary, groups, display)]
+    sections = [_sensitivities(summary, groups, display), _correlations(summary), _fields(summary, groups, display)]
+    sections.append(_choices(summary, groups, display))
     sections += [_resolution(summary, groups, display), *_dynamics(summary, groups, display)]
     note = f"± is one standard deviation from noise alone, at the values from {summary.get('values_from')}."
     return framed(summary, headline(summary), sections, note if "expected" in summary else "")
@@ -123,8 +170,22 @@ def _correlations(summary: Summary) -> Section:
     return section
 
 
+def _fields(summary: Summary, groups: Groups, display: Display) -> Section:
+    section, names = Section("Errors to expect"), CaseNames(summary)
+    for path, found in summary.get("history", {}).items():
+        caption = f"The {names.of(path)}: one trial estimate, and the errors of {found['trials']} such trials."
+        figure = design_charts.history(groups[f"history/{path}"], path.rpartition(".")[2], display)
+        section.draw(f"history-{path}", caption, figure)
+    for path, found in summary.get("placement", {}).items():
+        length = rounded(display, found["correlation_length"], "m", 2)
+        caption = f"The {names.of(path)}, if it is steady and varies by {percent(found['contrast'])} over {length}."
+        figure = design_charts.placement(groups[f"placement/{found['boundary']}"], found, display)
+        section.draw(f"placement-{found['boundary']}", caption, figure)
+    return section
+
+
 def _choices(summary: Summary, groups: Groups, display: Display) -> Section:
-    section = Section("Duration and depth", "The best is that of the least rms relative standard deviation.")
+    section = Section("Duration and depth", "The best is that of the least rms relative error.")
     if "duration" in groups:
         figure = design_charts.duration(groups["duration"], summary["duration"], display, CaseNames(summary))
         section.draw("duration", "What a shorter or longer test would give.", figure)
@@ -154,7 +215,7 @@ def _dynamics(summary: Summary, groups: Groups, display: Display) -> Iterator[Se
         rows = [
             (_READ_AS[found["reading"]], _speed(found, display)),
             ("constant", f"{found['constant']:.4g} {found['constant_unit']}"),
-            ("indicated at the end", f"{found['at_end']:.1%} of its highest value"),
+            ("indicated at the end", f"{found['at_end']:.1%} of its level"),
             ("band", f"{low:.3g} to {rounded(display, high, '')} Hz"),
             (f"G(s) in K per W/m², within {percent(fitted['error'])}", terms),
         ]

@@ -31,6 +31,7 @@ from femihcp.results.outcome import Assembly, Outcome
 from femihcp.results.peaks import field_summaries
 from femihcp.results.plausibility import broken_numbers, impossible_temperatures, wide_bands
 from femihcp.results.readings import group_of
+from femihcp.results.rewetting import add_rewetting
 from femihcp.results.stability import unstable_fields
 from femihcp.results.summary import heading, plain, provenance
 from femihcp.results.timeless import timeless_summary, without_time
@@ -218,6 +219,7 @@ def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any]
         "end": experiment.end,
         **provenance(experiment.problem),
     }
+    add_rewetting(summary, outcome.groups)
     summary["warnings"] = _all_warnings(experiment, summary, outcome.groups)
     if experiment.problem.steady:
         summary = timeless_summary(experiment.problem, summary, outcome.groups)

@@ -20,12 +20,12 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary, undriven
 from femihcp.problem.errors import refuse
 from femihcp.problem.measurements import time_constant_of
-from femihcp.problem.problem import Problem
+from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.sensor_studies import Design, Reading
 from femihcp.results.outcome import Outcome
 from femihcp.results.tables import table
+from femihcp.studies.design.plateau import plateau_of
 from femihcp.studies.design.transfer import MOST_POLES, TOLERANCE, Lags, shortened
-from femihcp.studies.overview import heating_depth, length_scale
 from femihcp.studies.virtual import FINER
 
 #: For each reading: the power of s, and the unit of the constant that turns it into a flux.
@@ -35,6 +35,12 @@ _AGREEMENT, _DEAF = 3e-3, 0.01
 #: For the bandwidth alone, the two meshes need agree only this well.
 _ROUGH = 0.03
 _PER_DECADE, _WIDER = 30, 50
+#: A body has heated through when its slope, read as a slug's, ends within this share of the truth.
+_HEATED_THROUGH = 0.2
+#: A step has settled if it ends within the first share of its level, and moves by under the second in its last half.
+_SETTLED, _STILL = 0.05, 0.02
+#: An overshoot of more than this share is worth a warning.
+_OVERSHOOT = 0.25
 
 
 def dynamics(known: Problem, boundary: str, settings: Design) -> Outcome:
@@ -53,17 +59,20 @@ def dynamics(known: Problem, boundary: str, settings: Design) -> Outcome:
 
 
 def _within(experiment: Experiment, boundary: str, settings: Design, low: float, high: float) -> Outcome:
-    known, reading = experiment.problem, settings.reading or _usual_reading(experiment)
+    known, asked = experiment.problem, settings.reading or _usual_reading(experiment)
     law = known.boundaries.get(boundary, Boundary())
     # A flux gauge is judged by the net flux that enters it, and a thermometer together with its film.
-    law = replace(law, temperature=None) if reading == "temperature" else undriven(law)
+    law = replace(law, temperature=None) if asked == "temperature" else undriven(law)
     laws = {**known.boundaries, boundary: replace(law, flux=0.0)}
-    coarse, fine = (_lags(experiment, laws, boundary, low, high, factor) for factor in (1.0, FINER))
+    (coarse, _), (fine, capacity) = (_lags(experiment, laws, boundary, low, high, factor) for factor in (1.0, FINER))
     frequencies = np.geomspace(low, high, 2 + int(_PER_DECADE * math.log10(high / low)))
     found, groups, warnings = {}, {}, []
     for sensor, check, lags in zip(known.sensors, coarse, fine, strict=True):
-        span = _span(lags, reading, experiment.end - experiment.start)
-        facts, groups[f"step/{sensor.name}"] = _in_time(lags, reading, min(0.1 / high, span / 10), span)
+        span = _span(lags, asked, experiment.end - experiment.start)
+        first = min(0.1 / high, span / 10)
+        times = np.geomspace(first, span, int(50 * math.log10(span / first)))
+        reading, level = _read_as(known, lags, asked, times, capacity)
+        facts, groups[f"step/{sensor.name}"] = _in_time(lags, reading, times, level)
         indicated = lags(s := 2j * np.pi * frequencies) * s ** _READINGS[reading][0] * facts["constant"]
         doubt = np.abs(check(s) / lags(s) - 1)
         sound = (doubt < _AGREEMENT) & (np.abs(indicated) > _DEAF * np.abs(indicated[0]))
@@ -75,7 +84,12 @@ def _within(experiment: Experiment, boundary: str, settings: Design, low: float,
         facts |= _bandwidth(frequencies, np.abs(indicated), doubt) | {"band": frequencies[[0, count - 1]]}
         facts["transfer_function"] = {"poles": -short.rates, "residues": short.residues, "error": error}
         groups[f"frequency/{sensor.name}"] = _frequency_table(frequencies[:count], lags, short, indicated[:count])
-        found[sensor.name] = {"boundary": boundary, "reading": reading, **facts}
+        found[sensor.name] = {"boundary": boundary, "reading": reading, "heat_capacity": capacity, **facts}
+        if facts["overshoot"] > _OVERSHOOT:
+            warnings.append(
+                f'Read as a {reading.replace("_", "-")}, sensor "{sensor.name}" overshoots a step by '
+                f"{facts['overshoot']:.0%}, so its rise time is not the time that it needs. See settling_time."
+            )
         if error > TOLERANCE:
             warnings.append(
                 f'The transfer function of sensor "{sensor.name}" is off by up to {error:.1%} in its band. '
@@ -84,16 +98,41 @@ def _within(experiment: Experiment, boundary: str, settings: Design, low: float,
     return Outcome({"dynamics": found, "warnings": warnings}, groups)
 
 
-def _usual_reading(experiment: Experiment) -> Reading:
+def _is_endless(body: bodies.Body) -> bool:
+    return isinstance(body, bodies.Layered) and math.isinf(bodies.total_thickness(body))
+
+
+def _usual_reading(experiment: Experiment) -> Reading | None:
+    """None where it depends on whether the body heats through."""
     body, laws = experiment.nominal.body, experiment.nominal.boundaries.values()
     if isinstance(body, bodies.Calorimeter):
         return "slug"
-    endless = isinstance(body, bodies.Layered) and math.isinf(bodies.total_thickness(body))
-    if endless or isinstance(body, bodies.RibbonThermocouple):
+    if _is_endless(body) or isinstance(body, bodies.RibbonThermocouple):
         return "half_space"
-    if any(law.h or law.temperature for law in laws):
-        return "temperature"
-    return "slug" if heating_depth(experiment) > 0.5 * length_scale(experiment)[0] else "half_space"
+    return "temperature" if any(law.h or law.temperature for law in laws) else None
+
+
+def _indicated(lags: Lags, reading: Reading, times: Array) -> Array:
+    return invert(lambda s: (lags(s) * s ** (_READINGS[reading][0] - 1))[:, None], times)[:, 0]
+
+
+def _read_as(
+    known: Problem, lags: Lags, asked: Reading | None, times: Array, capacity: float | None
+) -> tuple[Reading, float]:
+    """The reading, and the level of its indicated step: the heat capacity's, a plateau, or its highest value."""
+    if asked in (None, "slug"):
+        step = _indicated(lags, "slug", times)
+        plateau = plateau_of(times, step)
+        # A calorimeter's host is no part of its slug.
+        whole = 1 / capacity if capacity and not isinstance(known.body, bodies.Calorimeter) else None
+        is_through = whole is not None and abs(step[-1] / whole - 1) < _HEATED_THROUGH
+        if asked or plateau or is_through:
+            is_one_piece = len(materials_of(known)) == 1
+            level = whole if whole and (is_one_piece or (is_through and not plateau)) else plateau
+            return "slug", level or max(float(step.max()), 1e-300)
+    reading = asked or "half_space"
+    step = _indicated(lags, reading, times)
+    return reading, (reading == "half_space" and plateau_of(times, step)) or max(float(step.max()), 1e-300)
 
 
 def _band(experiment: Experiment, settings: Design) -> tuple[float, float]:
@@ -112,8 +151,11 @@ def _band(experiment: Experiment, settings: Design) -> tuple[float, float]:
 
 def _lags(
     experiment: Experiment, laws: dict[str, Boundary], boundary: str, low: float, high: float, factor: float
-) -> list[Lags]:
-    """G(s) of each sensor, on a mesh that is `factor` finer than the band needs."""
+) -> tuple[list[Lags], float | None]:
+    """G(s) of each sensor, on a mesh that is `factor` finer than the band needs.
+
+    With it comes the body's heat capacity over the heated area, unless the body has no end.
+    """
     shortest, longest = 1 / (2 * np.pi * high), max(2 / low, experiment.end - experiment.start)
     resolution = replace(experiment.problem.mesh, refinement=factor * experiment.problem.mesh.refinement)
     heated = tuple(dict.fromkeys([*experiment.sizing.heated, boundary]))
@@ -135,31 +177,36 @@ def _lags(
         modes = pencil.modes(vectors, shortest / 10, longest)
         body = Lags(modes.rates, (vectors[:, 1] @ modes.shapes) * modes.gains(vectors[:, 0]))
         found.append(body.lagged(time_constant_of(sensor)))
-    return found
+    return found, None if _is_endless(known.body) else float(mass.sum() / load.sum())
 
 
-def _span(lags: Lags, reading: Reading, duration: float) -> float:
+def _span(lags: Lags, reading: Reading | None, duration: float) -> float:
     """A temperature that settles is followed until it has; anything else to the end of the record."""
     slowest = float(lags.rates.min())
     return max(duration, 10 / slowest) if reading == "temperature" and slowest * duration > 1e-4 else duration
 
 
-def _in_time(lags: Lags, reading: Reading, first: float, span: float) -> tuple[dict[str, Any], xr.Dataset]:
-    """The indicated step is scaled so that its highest value is one; the scale is the gauge's constant."""
-    power, unit = _READINGS[reading]
-    times = np.geomspace(first, span, int(50 * math.log10(span / first)))
-    step, impulse, indicated = invert(lambda s: lags(s)[:, None] * s[:, None] ** [-1, 0, power - 1], times).T
-    highest = max(float(indicated.max()), 1e-300)
-    indicated = indicated / highest
-    early, late = (_reaching(times, indicated, level) for level in (0.1, 0.9))
+def _in_time(lags: Lags, reading: Reading, times: Array, level: float) -> tuple[dict[str, Any], xr.Dataset]:
+    """The indicated step is scaled so that its `level` is one; the scale is the gauge's constant."""
+    step, impulse = invert(lambda s: lags(s)[:, None] * s[:, None] ** [-1, 0], times).T
+    indicated = _indicated(lags, reading, times) / level
+    early, late = (_reaching(times, indicated, share) for share in (0.1, 0.9))
+    is_near = np.abs(indicated - 1) < _SETTLED
+    # An overshoot is a peak that the step comes down from. It passes through the level on its way up, too.
+    peak = int(indicated.argmax())
+    overshoot = max(float(indicated[peak]) - 1, 0.0) if peak < len(times) - 1 else 0.0
+    settling = is_near & (np.arange(len(times)) >= (peak if overshoot >= _SETTLED else 0))
     facts = {
-        "constant": 1 / highest,
-        "constant_unit": unit,
+        "constant": 1 / level,
+        "constant_unit": _READINGS[reading][1],
         # A face may be past 10% at the first time, which matters little only if the rest takes far longer.
-        "rise_time": None if late is None or (early is None and late < 20 * first) else late - (early or 0.0),
+        "rise_time": None if late is None or (early is None and late < 20 * times[0]) else late - (early or 0.0),
         "delay": _reaching(times, indicated, 0.5),
+        "overshoot": overshoot,
+        "settling_time": times[settling.argmax()] if settling.any() else None,
+        "highest": indicated[peak],
         "at_end": indicated[-1],
-        "settled": bool(np.interp(span / 2, times, indicated) > indicated[-1] - 0.02),
+        "settled": bool(is_near[-1] and abs(np.interp(times[-1] / 2, times, indicated) - indicated[-1]) < _STILL),
     }
     variables = {"step": (step, "K m2/W"), "impulse": (impulse, "K m2/J"), "indicated": (indicated, "1")}
     return facts, table({"time": (times, "s")}, {name: ("time", *part) for name, part in variables.items()})
@@ -173,8 +220,13 @@ def _reaching(abscissae: Array, values: Array, level: float) -> float | None:
 
 
 def _bandwidth(frequencies: Array, amplitudes: Array, doubt: Array) -> dict[str, Any]:
-    """Where the indicated amplitude falls through −3 dB; or, if that is not reached, a frequency that it is above."""
+    """Where the indicated amplitude falls through −3 dB; or, if that is not reached, a frequency that it is above.
+
+    A gauge that first rises through +3 dB is good only up to there.
+    """
     count = int((doubt > _ROUGH).argmax()) or len(doubt)
+    if too_high := _reaching(frequencies[:count], amplitudes[:count], math.sqrt(2)):
+        return {"bandwidth": too_high, "bandwidth_above": None}
     frequencies, amplitudes = frequencies[:count][::-1], amplitudes[:count][::-1]
     above = frequencies[0] if amplitudes[0] >= math.sqrt(0.5) else None
     return {"bandwidth": _reaching(frequencies, amplitudes, math.sqrt(0.5)), "bandwidth_above": above}

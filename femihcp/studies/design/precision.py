@@ -3,7 +3,8 @@
 Designs are compared by the root mean square of the unknowns' relative standard deviations.
 """
 
-from collections.abc import Iterable, Mapping
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -128,11 +129,20 @@ def _by_depth(item: Curves, others: list[Array], paths: list[str]) -> tuple[dict
     )
 
 
+def _first_enough(shares_by: Callable[[float], Array], records: list[Array], target: float) -> float:
+    """The time of the first reading by which every unknown meets the target. More readings never do harm."""
+    times = np.unique(np.concatenate(records))
+    times = times[times > 0]
+    return float(times[bisect_left(times[:-1], True, key=lambda end: bool(shares_by(end).max() <= target))])
+
+
 def _by_duration(
     sensors: list[Curves], maps: Array, paths: list[str], duration: float, horizon: float, target: float
 ) -> tuple[dict[str, Any], xr.Dataset]:
     """At the same rate a longer test is always better, so the best duration is that for the same number of readings."""
-    durations = np.union1d(np.geomspace(min(duration, horizon) / 20, horizon, 120), [duration])
+    first = min(float(item.readings[item.readings > 0][0]) for item in sensors)
+    shortest = min(first, duration / 20)
+    durations = np.union1d(np.geomspace(shortest, horizon, 120), [duration])
     stretched = np.array(
         [_shares([maps, *(_rows(item, item.readings * end / duration) for item in sensors)]) for end in durations]
     )
@@ -141,12 +151,11 @@ def _by_duration(
         for item in sensors
     ]
     pairs = list(zip(sensors, longest, strict=True))
-    same_rate = np.array(
-        [
-            _shares([maps, *(_rows(item, times[times <= end * (1 + 1e-9)]) for item, times in pairs)])
-            for end in durations
-        ]
-    )
+
+    def at_same_rate(end: float) -> Array:
+        return _shares([maps, *(_rows(item, times[times <= end * (1 + 1e-9)]) for item, times in pairs)])
+
+    same_rate = np.array([at_same_rate(end) for end in durations])
     errors, enough = np.where(durations <= horizon, _overall(stretched), np.inf), same_rate.max(axis=1) <= target
     best = int(errors.argmin())
     found = {
@@ -155,7 +164,7 @@ def _by_duration(
         "best_error": errors[best],
         "longer_is_better": bool(durations[best] >= horizon),
         "target": target,
-        "shortest_for_target": durations[enough.argmax()] if enough.any() else None,
+        "shortest_for_target": _first_enough(at_same_rate, longest, target) if enough.any() else None,
         "longest": horizon,
     }
     along = ("duration", "unknown")

@@ -88,7 +88,7 @@ def curves_of(
     known = substitute(source.problem, values)
     dense = tuple(replace(sensor, times=source.start + elapsed, readings=None) for sensor in known.sensors)
     experiment = Experiment(replace(known, sensors=dense, maps=(), start=source.start, end=None))
-    lines = [_line(fit, experiment, item, boundary) for item in sensors]
+    lines = [depth_line(source, experiment, item, boundary) for item in sensors]
 
     def temperatures(changes: Constants) -> Array:
         changed = experiment.known(changes)
@@ -141,20 +141,24 @@ def _points(known: Problem, lines: list[Array]) -> Array:
 def _grid(records: list[Array], duration: float, horizon: float) -> Array:
     """Even in the logarithm for the start, even in time for loads that change, and holding the record's end."""
     first = min(duration / 100, *(float(times[times > 0][0]) for times in records))
-    first = max(first, 1e-4 * duration)
-    grid = merge_times(np.linspace(0, duration, 101), np.geomspace(first, duration, 60))
+    first = max(first, 1e-7 * duration)
+    count = max(60, int(15 * math.log10(duration / first)))
+    grid = merge_times(np.linspace(0, duration, 101), np.geomspace(first, duration, count))
     return merge_times(grid, np.geomspace(duration, horizon, 40)) if horizon > 1.001 * duration else grid
 
 
-def _line(fit: ConstantProblem, experiment: Experiment, item: Observation, boundary: str) -> tuple[float, Array, Array]:
+def depth_line(
+    studied: Experiment, experiment: Experiment, item: Observation, boundary: str
+) -> tuple[float, Array, Array]:
     """The sensor's depth under the heated face, the depths to try on the same normal, and their points.
 
-    There are none for a junction, which the gauge fixes, nor for a sensor whose place is itself unknown.
+    There are none for a junction, which the gauge fixes, nor for a sensor whose place is itself unknown. The
+    test that is `studied` has the unknowns, and the `experiment` has their values.
     """
     mesh, known = experiment.mesh, experiment.nominal
     sensor = known.sensors[int(item.path.partition(".")[2])]
     point = sensor_point(sensor, known.body) - depth_origin(known, sensor)
-    fixed = getattr(item.source, "point", None) or any(path.startswith(f"{item.path}.") for path in fit.paths)
+    fixed = getattr(item.source, "point", None) or any(path.startswith(f"{item.path}.") for path in studied.unknowns)
     if fixed or not item.fit or boundary not in mesh.boundaries:
         return math.nan, np.zeros(0), point[:0]
     facets = mesh.boundaries[boundary]
@@ -167,7 +171,7 @@ def _line(fit: ConstantProblem, experiment: Experiment, item: Observation, bound
     coating = coating_thickness(known.boundaries.get(boundary))
     foot = foot - coating * inward
     depth = float(np.linalg.norm(point - foot))
-    deepest = min(max(3 * heating_depth(fit.experiment), depth), mesh.extent + coating)
+    deepest = min(max(3 * heating_depth(studied), depth), mesh.extent + coating)
     # The second pass spreads the depths over the part of the line that the first found to be inside the body.
     for count in (400, _DEPTHS):
         depths = np.linspace(0, deepest, count)

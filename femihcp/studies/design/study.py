@@ -1,9 +1,11 @@
 """The design study: whichever of precision, resolution and dynamic response the case calls for."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.planning import stand_ins
@@ -19,6 +21,8 @@ from femihcp.results.summary import heading, plain, provenance
 from femihcp.results.verdict import prefixed
 from femihcp.studies import jobs
 from femihcp.studies.design.dynamics import dynamics
+from femihcp.studies.design.history import history_errors
+from femihcp.studies.design.placement import placement
 from femihcp.studies.design.precision import precision
 from femihcp.studies.design.resolution import resolution
 from femihcp.studies.nominal import heated_boundary, noises_of, stated_values, with_known_start
@@ -46,6 +50,9 @@ def design(problem: Problem) -> Outcome:
 def _parts(problem: Problem, settings: Design) -> list[Outcome]:
     boundary = heated_boundary(problem, settings.boundary, "design.boundary")
     extent = choice.extent_of(problem) if unknowns(problem) else None
+    if settings.correlation_length and (extent not in ("map", "movie") or problem.maps):
+        rule = "is used only to place sensors for a map or a movie"
+        raise refuse(rule, "Remove it.", key="design.correlation_length", value=settings.correlation_length)
     values: dict[str, Quantity] = {}
     parts = []
     if extent == "constant":
@@ -55,15 +62,51 @@ def _parts(problem: Problem, settings: Design) -> list[Outcome]:
         values, horizon = dict(constants), _horizon(problem, settings)
         parts += [origin, Outcome({"warnings": warnings}, {})]
         parts.append(precision(problem, noises, constants, boundary, settings, horizon))
-    elif extent in ("map", "movie"):
+    elif extent:
         noises, warnings = noises_of(Experiment(problem).observations)
-        parts += [Outcome({"warnings": warnings}, {}), resolution(problem, noises, settings.contrast)]
+        parts += [Outcome({"warnings": warnings}, {}), *_of_fields(problem, extent, noises, boundary, settings)]
     if problem.sensors:
         # The response is that about the state at rest, in which a field or history still to be found is at its guess.
         values = {**stand_ins(problem), **values}
         with task("dynamic response"):
             parts.append(dynamics(substitute(problem, values), boundary, settings))
     return parts
+
+
+def _of_fields(
+    problem: Problem, extent: str, noises: Mapping[str, NoiseModel], boundary: str, settings: Design
+) -> list[Outcome]:
+    """Constants beside a field are taken as known."""
+    constants = [path for path, unknown in unknowns(problem).items() if unknown.estimate == "constant"]
+    notes = [f"The design takes {', '.join(constants)} as known, so its errors leave that out."] * bool(constants)
+    problem = substitute(problem, stated_values(problem, constants))
+    if extent == "history":
+        found = _of_histories(problem, noises, boundary, settings)
+    elif problem.maps:
+        found = [resolution(problem, noises, settings.contrast)]
+    else:
+        choice.applicable(problem)
+        found = [placement(problem, noises, boundary, settings)]
+    return [Outcome({"warnings": notes}, {}), *found]
+
+
+def _of_histories(problem: Problem, noises: Mapping[str, NoiseModel], boundary: str, settings: Design) -> list[Outcome]:
+    """They are studied at their true values; else at those that real readings give."""
+    truth = {path: unknown.true for path, unknown in unknowns(problem).items() if unknown.true is not None}
+    missing = [path for path in unknowns(problem) if path not in truth]
+    origin: dict[str, Any] = {"values_from": "the case", "warnings": []}
+    if problem.maps:
+        return [Outcome({"warnings": ["The errors of a history are studied only where sensors alone read it."]}, {})]
+    if missing and is_virtual(problem):
+        warning = f"For the errors to expect, give {missing[0]} the history that you expect, as true = ..."
+        return [Outcome({"warnings": [warning]}, {})]
+    method = choice.choose(problem)
+    if missing:
+        fitted = choice.run(jobs.prepared(problem), method)
+        truth = {path: truth.get(path, fitted.values[path]) for path in unknowns(problem)}
+        warning = "The history that the readings give stands for the truth, so detail that they hide is not counted."
+        origin = {"values_from": "the readings", "converged": fitted.converged, "warnings": [warning]}
+    return [Outcome(origin, {}), history_errors(problem, noises, truth, boundary, settings.contrast)]
 
 
 def _constants(problem: Problem) -> tuple[dict[str, float], Outcome]:
