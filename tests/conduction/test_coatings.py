@@ -94,6 +94,7 @@ def painted_record(depth, times, law, **more):
     return problem_of(f.Plate(layers=WALL, initial_temperature=T0), {"front": law}, sensors, **more)
 
 
+@pytest.mark.slow
 def test_the_thickness_may_be_unknown_or_uncertain():
     times = np.linspace(0.001, 0.1, 100)
     law = f.Boundary(f.Unknown("constant"), coating=(f.Coating(f.Unknown("constant", guess=2e-4), "glue"),))
@@ -107,6 +108,7 @@ def test_the_thickness_may_be_unknown_or_uncertain():
     assert wall - T0 == pytest.approx(FLUX * layered_rise(PAINTED, times[-1:], 0.0)[0], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [f.Tikhonov(), f.Direct(), f.Sequential()], ids=lambda method: method.name)
 def test_a_history_is_found_from_within_the_paint(method):
     law = f.Boundary(f.Unknown("history"), coating=PAINT)
@@ -114,6 +116,7 @@ def test_a_history_is_found_from_within_the_paint(method):
     assert result.boundaries["front"]["flux"].values[20:85] == pytest.approx(FLUX, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seen", "analytic"), [("front", True), ("back", True), ("front", False)])
 def test_a_movie_of_a_painted_block_has_conduction_along_the_paint(seen, analytic):
     times, wavenumber = np.linspace(0.02, 0.6, 30), 2 * np.pi / (8 * MM)

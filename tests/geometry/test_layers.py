@@ -96,6 +96,7 @@ def test_layers_fill_the_same_body_and_keep_the_heated_nodes_when_they_are_coars
         assert np.array_equal(own, other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("heated", "most"), [(("surface",), 13), (("surface", "inner", "base"), 35)])
 def test_a_curved_thin_wall_keeps_its_shape_and_gets_few_nodes(heated, most):
     sizing = replace(sizing_of(heated, 0.06 * MM, (("body", 1.0),)), detailed=(), resolution=f.Resolution(size=3 * MM))
@@ -149,6 +150,7 @@ def test_very_thin_layers_leave_no_ripple(tmp_path):
     assert np.sqrt(np.mean(errors**2)) < 3e-4
 
 
+@pytest.mark.slow
 def test_prisms_among_tetrahedra_pass_the_patch_test():
     """A uniform gradient sends no heat into any inner node, in curved cells too, and the volume is kept."""
     sizing = replace(sizing_of(("surface",), 0.05 * MM, (("body", 1.0),)), resolution=f.Resolution(size=4 * MM))
@@ -171,6 +173,7 @@ def test_plastic_beside_steel_is_not_cooled_over_a_whole_cell(tmp_path):
     assert found[[0, 1, 10, 11]] == pytest.approx(steel, rel=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("time", [0.005, 0.1, 0.5])
 def test_the_heat_of_a_sharp_edge_stays_at_that_edge(dimension, time, tmp_path):

@@ -47,10 +47,10 @@ def solved(unknown, times=TIMES, boundary="front", layers=WALL, mesh=COARSE, sen
     ("unknown", "options"),
     [
         ("map", {"times": TIMES[-1:]}),
-        ("map", {}),
+        pytest.param("map", {}, marks=pytest.mark.slow),
         ("movie", {}),
         pytest.param("movie", {"boundary": "back", "layers": [(0.3 * MM, 0.2, 1.8e6)]}, marks=pytest.mark.slow),
-        ("history", {"sensor": True}),
+        pytest.param("history", {"sensor": True}, marks=pytest.mark.slow),
         ("constant", {"sensor": True}),
     ],
     ids=["map", "map from a movie", "movie", "movie from behind", "history", "constant"],
