@@ -61,6 +61,11 @@ class ConstantsBand:
                 ]
         return None
 
+    def seems_fixed(self, path: str) -> bool:
+        """Under the smoothing that the fields have."""
+        index = self.paths.index(path)
+        return bool(self._plain[index, index] < (VAGUE / 2) ** 2)
+
     def _share_retained(self, index: int) -> float:
         """The mark that a change of this constant leaves in the residuals is added to the readings, and the fields are
         estimated afresh. What only their smoothing kept them from following, they now follow.

@@ -81,7 +81,7 @@ class JointConstants:
 
 
 def find_constants(joint: Experiment, method: Method) -> JointConstants:
-    """Those that the readings cannot tell from the fields are held at their guesses, one by one."""
+    """Those that the readings cannot tell from the fields are held, one by one."""
     paths = joined_constants(joint.problem)
     readings = sum(item.record.size for item in joint.fitted)
     remedy = "Bin the pixels, or narrow start and end."
@@ -101,8 +101,9 @@ def find_constants(joint: Experiment, method: Method) -> JointConstants:
         band = ConstantsBand(found.reduced, sought, [path for path in sought if path not in unreached])
         if not (inseparable := band.inseparable()):
             return _with_band(joint, blocks, found, band, held, unreached)
-        held[inseparable[0]] = inseparable[1]
-        start = guesses
+        path, held[path] = inseparable
+        # A value that the smoothing has fixed is still the likeliest. Any other has only wandered off.
+        start = guesses = guesses | ({path: found.values[path]} if found.converged and band.seems_fixed(path) else {})
     return _described(joint, blocks, guesses, {}, held, [])
 
 
@@ -221,13 +222,9 @@ def _inseparable_doubts(fields: list[str], held: Mapping[str, list[str]]) -> lis
     if not held:
         return []
     partners = dict.fromkeys(other for others in held.values() for other in others if other not in held)
-    kept = (
-        "It is held at its guess, and the bands allow it"
-        if len(held) == 1
-        else "They are held at their guesses, and the bands allow each"
-    )
     reason = (
         f"The readings cannot separate {' and '.join(held)} from {' and '.join([*partners, *fields])}. "
-        f"{kept} to be wrong by up to its own size."
+        f"Many other values would fit as well, so the bands allow {'it' if len(held) == 1 else 'each'} to be wrong by "
+        "its own size."
     )
     return [Doubt(reason, "Give it a value and an sd, or add readings from another depth or time.")]

@@ -48,13 +48,18 @@ class Elimination:
 
     Vectors hold the valid readings of each fitted observation in turn. `noises` are with any misfit at those values,
     and the `observations` without it. Where the fit has a `bias`, `measure_bias` finds it and takes it off.
+    An error of so many kelvin may be `allowed` in every reading, on top of its noise.
     """
 
-    def __init__(self, joint: Experiment, method: Method, values: Mapping[str, float]) -> None:
+    def __init__(self, joint: Experiment, method: Method, values: Mapping[str, float], allowed: float = 0.0) -> None:
         self.values = dict(values)
         self.experiment = experiment = holding(joint, values)
         self._method = method
         experiment.reuse = Reuse(band=False)
+        if allowed:
+            experiment.observations = [
+                item.with_noise(item.noise.with_floor(allowed)) for item in experiment.observations
+            ]
         reuse = fit_fields(experiment, method).reuse
         self.noises: list[NoiseModel] = [reuse.noise.get(item.path, item.noise) for item in experiment.fitted]
         own = {item.path: without_misfit(noise) for item, noise in zip(experiment.fitted, self.noises, strict=True)}

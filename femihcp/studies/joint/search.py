@@ -16,7 +16,7 @@ from femihcp.inverse.constants.problem import rms
 from femihcp.inverse.constants.tables import are_sought
 from femihcp.inverse.constants.weighting import WeightedObservation, Weighting
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.gauss_newton import Step, gauss_newton
+from femihcp.inverse.gauss_newton import Descent, Step, gauss_newton
 from femihcp.inverse.unknowns.constant import ConstantBlock
 from femihcp.problem.arrays import Array
 from femihcp.problem.methods import Method
@@ -33,6 +33,8 @@ _NEAR_SDS, _NEAR = 10.0, 0.01
 _SAME_BIAS = 0.02
 #: The most times that the smoothing is chosen, and the most steps under each.
 _MOST_ROUNDS, _MOST_STEPS = 6, 8
+#: The errors that are first allowed for in snapshots, as shares of the rise.
+_ALLOWED = (0.03, 0.004)
 #: The name of the checkpoint.
 SEARCH = "constants and field"
 
@@ -149,9 +151,28 @@ class Searched:
     iterations: int
 
 
+def _descended(joint: Experiment, elimination: Elimination, blocks: Blocks) -> tuple[_ReducedModel, Descent[_Point]]:
+    model = _ReducedModel(joint, elimination, blocks)
+    start = _Point(np.array(list(elimination.values.values())), elimination.residuals)
+    return model, gauss_newton(model, start, _MOST_STEPS, SEARCH)
+
+
+def _approached(joint: Experiment, method: Method, blocks: Blocks, values: dict[str, float]) -> dict[str, float]:
+    """Snapshots show no misfit in time, so a wild map would be made to explain a wrong guess. It is kept smooth until
+    the constants are near, by allowing for an error that falls step by step.
+    """
+    for share in _ALLOWED:
+        if (allowed := share * joint.largest_rise) > max(item.noise.absolute for item in joint.fitted):
+            model, descent = _descended(joint, Elimination(joint, method, values, allowed), blocks)
+            values = model.named(descent.iterate.values)
+    return values
+
+
 def search(joint: Experiment, method: Method, blocks: Blocks, start: Mapping[str, float]) -> Searched:
     """The constants that have no block stay at their `start`."""
     values, iterations = dict(start), 0
+    if all(len(item.times) == 1 for item in joint.fitted):
+        values = _approached(joint, method, blocks, values)
     measured: Elimination | None = None
     for rounds in range(_MOST_ROUNDS):
         elimination = Elimination(joint, method, values)
@@ -164,10 +185,7 @@ def search(joint: Experiment, method: Method, blocks: Blocks, start: Mapping[str
                 elimination.measure_bias(measured.bias)
             else:
                 (measured := elimination).measure_bias()
-        model = _ReducedModel(joint, elimination, blocks)
-        descent = gauss_newton(
-            model, _Point(np.array(list(values.values())), elimination.residuals), _MOST_STEPS, SEARCH
-        )
+        model, descent = _descended(joint, elimination, blocks)
         values = model.named(descent.iterate.values)
         iterations += len(descent.residuals)
         if (model.is_settled or not descent.residuals) and not elimination.is_biased:
