@@ -23,8 +23,9 @@ _ALIKE = 1e-3
 _MARK = 10.0
 #: If the field takes up all but this share of that mark, it was the smoothing that seemed to fix the constant.
 _LEAST_RETAINED = 0.5
-#: So many cosines measure the noise that a constant feels, where there are three times as many times.
-_COSINES = 8
+#: So many cosines measure the noise that a constant feels, where there are three times as many times. More would reach
+#: beyond the band of a slow wander, and find too little.
+_COSINES = 5
 #: The chance that noise which is as its model says is taken as surely more.
 _CHANCE = 0.05
 
