@@ -6,6 +6,7 @@ from importlib import import_module
 
 from femihcp.conduction.factory import is_linear
 from femihcp.inverse.array_choice import has_hidden_row, is_array, is_mixed, kriging_fault
+from femihcp.inverse.bounds import has_bounds
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.history_choice import history_obstacles
 from femihcp.inverse.mixtures import fields_alone
@@ -17,7 +18,7 @@ from femihcp.problem.measurements import is_snapshot, times_of
 from femihcp.problem.methods import METHODS, Method
 from femihcp.problem.paths import substitute, unknowns
 from femihcp.problem.problem import Problem
-from femihcp.problem.quantities import variables_of
+from femihcp.problem.quantities import number, variables_of
 from femihcp.problem.steady import starts_steady
 
 #: Where the general methods are; every other is a published one.
@@ -53,7 +54,7 @@ def applicable(problem: Problem) -> list[str]:
         raise refuse("there are no readings to fit", "Add [[sensors]] or [[maps]].", key="sensors")
     rules = {"constant": _for_constants, "history": _for_histories, "map": _for_maps, "movie": _for_movies}
     own = partial(rules[extent], problem, [boundary_and_key(path) for path in unknowns(problem)])
-    names = _with_kriging(given, own) if extent in ("map", "movie") else own()
+    names = list(dict.fromkeys(_with_kriging(given, own))) if extent in ("map", "movie") else own()
     return [name for name in names if name in _FROM_STEADY] if starts_steady(problem) else names
 
 
@@ -126,18 +127,46 @@ def _for_movies(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
         raise refuse(
             "a movie needs maps of four frames or more each", "Give each [[maps]] its frames and times.", key="maps"
         )
-    if len({name for name, _ in inputs}) > 1:
-        raise refuse("a movie is reduced for one boundary at a time", "Give the others known laws.", key="boundaries")
-    keys = {key for _, key in inputs}
+    names = list(dict.fromkeys(name for name, _ in inputs))
     if extent_of(problem) == "movie":
         _one_for_each_boundary(inputs, "the temperatures at each instant")
-    elif len(keys) > 1 and ("h" not in keys or len(keys) > 2):
-        remedy = "Estimate h with one of them."
-        raise refuse("flux and fluid_temperature have the same effect", remedy, key=f"boundaries.{inputs[0][0]}")
-    for path, unknown in unknowns(problem).items():
-        if (unknown.min, unknown.max) != (None, None):
-            raise refuse("bounds do not apply to what is found from a movie", "Remove min and max.", key=path)
-    return ["conduction", *([] if obstacle(problem) else ["one_dimensional"])]
+    for name in names:
+        keys = {key for own, key in inputs if own == name}
+        if len(keys) > 1 and ("h" not in keys or len(keys) > 2):
+            remedy = "Estimate h with one of them."
+            raise refuse("flux and fluid_temperature have the same effect", remedy, key=f"boundaries.{name}")
+    if _to_several(problem):
+        raise_if_any([fault] if (fault := kriging_fault(problem)) else [])
+        return ["kriging"]
+    return ["conduction", *([] if _to_pointwise(problem) else ["one_dimensional"])]
+
+
+def _filmed_fields(problem: Problem) -> list[str]:
+    """The boundaries whose fields are sought from a movie."""
+    if problem.steady or all(map(is_snapshot, problem.maps)):
+        return []
+    return list(dict.fromkeys(boundary_and_key(path)[0] for path in unknowns(problem)))
+
+
+def _to_several(problem: Problem) -> str | None:
+    """What stops the routes for movies from taking several unknown boundaries."""
+    if len(names := _filmed_fields(problem)) < 2:
+        return None
+    if starts_steady(problem):
+        return "it takes only one unknown boundary after a steady start"
+    for name in names:
+        depths = [number(item.depth) for item in problem.maps if item.boundary == name]
+        if not depths or any(depths):
+            return f'each of several unknown boundaries must be filmed on its own surface, and "{name}" is not'
+    return None
+
+
+def _to_pointwise(problem: Problem) -> str | None:
+    if len(_filmed_fields(problem)) > 1:
+        return "it takes a movie for only one unknown boundary"
+    if any(unknown.estimate == "movie" and has_bounds(unknown) for unknown in unknowns(problem).values()):
+        return "it takes no bounds on a movie"
+    return obstacle(problem)
 
 
 def _obstacles(problem: Problem) -> Mapping[str, str | None]:
@@ -151,7 +180,11 @@ def _obstacles(problem: Problem) -> Mapping[str, str | None]:
     if extent != "constant" and (not problem.maps or has_hidden_row(problem)):
         return dict.fromkeys(METHODS, "the points are too few to be taken as a picture")
     simple = "its updates assume steady heating, and there is a time_factor" if _is_timed(problem) else None
-    return {} if extent == "constant" else {"one_dimensional": obstacle(problem), "simple": simple}
+    return (
+        {}
+        if extent == "constant"
+        else {"one_dimensional": _to_pointwise(problem), "simple": simple, "conduction": _to_several(problem)}
+    )
 
 
 def choose(problem: Problem, method: Method | None = None) -> Method:

@@ -27,7 +27,8 @@ class MovieLaw:
     def __init__(self, problem: MovieProblem) -> None:
         experiment = problem.experiment
         self.problem = problem
-        self.key = boundary_and_key(next(iter(experiment.unknowns)))[1]
+        self.key = boundary_and_key(problem.paths[0])[1]
+        self.unknown = experiment.unknowns[problem.paths[0]]
         self.law = experiment.nominal.boundaries[problem.boundary]
         self.is_bare_flux = self.key == "flux" and len(boundaries.terms(self.law)) == 1
         self.undetermined = False
@@ -66,11 +67,15 @@ class MovieLaw:
         flux = fields.flux[rows]
         sd = None if fields.sd is None else fields.sd[rows]
         if self.is_bare_flux:
-            return flux, sd
+            return self._within_bounds(flux), sd
         variables = self.variables(fields, points, rows)
         gain = boundaries.gain(self.law, self.key, variables)
         self.undetermined |= bool((np.abs(gain) <= least).any())
         gain = np.where(np.abs(gain) > least, gain, np.nan)
         zero: dict[str, Any] = {self.key: 0.0}
         rest = boundaries.net_flux(replace(self.law, **zero), variables)
-        return (flux - rest) / gain, None if sd is None else sd / np.abs(gain)
+        return self._within_bounds((flux - rest) / gain), None if sd is None else sd / np.abs(gain)
+
+    def _within_bounds(self, values: Array) -> Array:
+        """The fit has held them. This takes off only what its tolerance and the way from nodes to points leave."""
+        return values.clip(self.unknown.min, self.unknown.max) if self.problem.is_bounded else values

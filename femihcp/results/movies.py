@@ -18,8 +18,8 @@ from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.maps.description import unseen_warning
 from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.pointwise import pointwise
-from femihcp.inverse.movies.problem import MovieProblem, SurfaceFields, SurfaceMovie
-from femihcp.inverse.movies.routes import reduce_movie
+from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, SurfaceMovie
+from femihcp.inverse.movies.routes import join_details, reduce_movie
 from femihcp.problem.arrays import Array
 from femihcp.problem.frames import axes_of
 from femihcp.problem.methods import Conduction, Method
@@ -47,23 +47,30 @@ _SAMPLED_FRAMES = 20
 class MovieResult:
     """An error budget may set `bands`, the unknown's standard deviations (times, points) `AT_POINTS` and `AT_NODES`,
     and `shares`, the rms in time (points,) of what each input adds to them.
+
+    It is that of the first unknown boundary, and has the `others`. Each of those is given its `part` of the reduction.
     """
 
-    def __init__(self, experiment: Experiment, method: Method) -> None:
+    def __init__(
+        self, experiment: Experiment, method: Method, part: tuple[MovieProblem, MovieSolution, Fits] | None = None
+    ) -> None:
         self.experiment = experiment
         self.method = method
-        self.problem = MovieProblem(experiment)
+        self.problem = part[0] if part else MovieProblem(experiment)
         self.output = experiment.problem.output
-        ((self.path, self.unknown),) = experiment.unknowns.items()
+        (self.path,) = self.problem.paths
+        self.unknown = experiment.unknowns[self.path]
         self.law = MovieLaw(self.problem)
         #: A bare flux needs no temperatures, unless they are asked for.
         self.lean = self.output == Output(fields=("flux",)) and self.law.is_bare_flux
-        self.reduction = reduce_movie(self.problem, method, not self.lean)
+        self.reduction = part[1] if part else reduce_movie(self.problem, method, not self.lean)
         self.classical = self._classical()
         self.bands: dict[str, Array] = {}
         self.shares: dict[str, Array] = {}
         self._predict_the_rest()
-        self.fits = Fits(experiment, self._fitted(), self.reduction.noise)
+        self.fits: Fits = part[2] if part else Fits(experiment, self._fitted(), self.reduction.noise)
+        further = zip(self.problem.parts[1:], self.reduction.others, strict=False)
+        self.others: list[MovieResult] = [MovieResult(experiment, method, (*pair, self.fits)) for pair in further]
 
     def _classical(self) -> SurfaceFields | None:
         """The one-dimensional reduction, which is shown beside the full one."""
@@ -130,7 +137,12 @@ class MovieResult:
     def _dataset(self, place: str, fields: SurfaceFields, layout: Layout, seen: Array | None) -> xr.Dataset:
         body, lead = self.experiment.nominal.body, self.problem.lead
         rows = np.arange(len(self.problem.times))[self.problem.rows(lead)]
-        if self.lean and fields.sd is not None and not lead.first and len(rows) == len(self.problem.times):
+        if (
+            self.lean
+            and fields.sd is not None
+            and not (lead.first or self.problem.is_bounded)
+            and len(rows) == len(self.problem.times)
+        ):
             return dataset(body, layout, lead.times, {"flux": fields.flux, "flux_sd": self.bands.get(place, fields.sd)})
         movies: dict[str, Array] = {}
         for batch in frame_batches(fields.flux.shape):
@@ -145,6 +157,13 @@ class MovieResult:
         return dataset(body, layout, lead.record_times, movies | ({} if seen is None else {"seen": seen}))
 
     def groups(self) -> dict[str, xr.Dataset]:
+        groups = {group: data for part in (self, *self.others) for group, data in part._own_groups().items()}
+        for item in self.experiment.observations:
+            if item.path in self.fits.fitted:
+                groups[group_of(item)] = self.fits.dataset(item)
+        return groups
+
+    def _own_groups(self) -> dict[str, xr.Dataset]:
         problem, reduction = self.problem, self.reduction
         body, name = self.experiment.nominal.body, problem.boundary
         layout = replace(problem.lead.layout, points=problem.station.points)
@@ -162,9 +181,6 @@ class MovieResult:
             parts = [dataset(body, layout, self.experiment.end, {self.law.key: sd}) for sd in self.shares.values()]
             joined = xr.concat(parts, "input", data_vars="all").assign_coords(input=list(self.shares))
             groups[f"budget/{name}"] = joined.drop_vars("time")
-        for item in self.experiment.observations:
-            if item.path in self.fits.fitted:
-                groups[group_of(item)] = self.fits.dataset(item)
         return groups
 
     def _totals(self) -> xr.Dataset:
@@ -188,10 +204,13 @@ class MovieResult:
         warnings = [*reduction.warnings, *self.fits.warnings()]
         if totals := groups.get(f"totals/{name}"):
             entered = totals["energy"] + totals["energy_from_elsewhere"]
-            imbalance = float(abs(entered - totals["stored_energy"]).max()) / (float(abs(totals["energy"]).max()) or 1)
-            found["power"] = {name: {"value": float(totals["power"][-1]), "unit": totals["power"].attrs["units"]}}
+            each = {own: groups[f"totals/{own}"] for own in self.problem.boundaries}
+            passed = sum(float(abs(own["energy"]).max()) for own in each.values())
+            imbalance = float(abs(entered - totals["stored_energy"]).max()) / (passed or 1)
+            unit = totals["power"].attrs["units"]
+            found["power"] = {own: {"value": float(data["power"][-1]), "unit": unit} for own, data in each.items()}
             found["energy"] = {
-                "value": float(totals["energy"][-1]),
+                "value": sum(float(own["energy"][-1]) for own in each.values()),
                 "unit": totals["energy"].attrs["units"],
                 "imbalance": imbalance,
             }
@@ -201,7 +220,9 @@ class MovieResult:
         found["model"] = {"name": f"{reduction.route} route", "solver": self.experiment.work.solver}
         if reduction.at_nodes is not None:
             found["model"]["nodes"] = self.problem.model.space.size
-        return found | {"warnings": [*warnings, *self._warnings()]}
+        for other in self.others:
+            join_details(found, other.reduction.details)
+        return found | {"warnings": [*warnings, *(text for part in (self, *self.others) for text in part._warnings())]}
 
     def _warnings(self) -> Iterator[str]:
         reduction, experiment, name = self.reduction, self.experiment, self.problem.boundary

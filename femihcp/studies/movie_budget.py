@@ -25,20 +25,29 @@ _LARGEST_SHARED = 1 << 24
 
 @dataclass(frozen=True)
 class _MovieSampler:
-    """The unknown at the map's points and, if the estimate has it there too, at the nodes that are its `anchors`."""
+    """On each unknown boundary: the unknown at the map's points and, if the estimate has it there too, at the nodes
+    that are its `anchors`.
+    """
 
     method: Method
-    anchors: Array | None
+    anchors: list[Array | None]
 
     def __call__(self, experiment: Experiment) -> Sample:
         problem = MovieProblem(experiment)
-        law = MovieLaw(problem)
-        solution = reduce_movie(problem, self.method, not law.is_bare_flux)
-        found = {AT_POINTS: law.whole(solution.at_points, problem.station.points)}
-        if self.anchors is not None and solution.at_nodes is not None:
-            nodal = law.whole(solution.at_nodes, boundary_nodes(experiment, problem.boundary))
-            found[AT_NODES] = at_anchors(experiment, problem.boundary, nodal, self.anchors)
+        laws = [MovieLaw(part) for part in problem.parts]
+        solution = reduce_movie(problem, self.method, not laws[0].is_bare_flux)
+        found = {}
+        for index, (law, part, anchors) in enumerate(zip(laws, solution.parts, self.anchors, strict=True)):
+            name = law.problem.boundary
+            found[_named(AT_POINTS, index)] = law.whole(part.at_points, law.problem.station.points)
+            if anchors is not None and part.at_nodes is not None:
+                nodal = law.whole(part.at_nodes, boundary_nodes(experiment, name))
+                found[_named(AT_NODES, index)] = at_anchors(experiment, name, nodal, anchors)
         return Sample(found, succeeded(solution.converged, solution.warnings))
+
+
+def _named(place: str, boundary: int) -> str:
+    return f"{place}-{boundary}"
 
 
 def add_movie_budget(movie: MovieResult) -> None:
@@ -51,32 +60,44 @@ def add_movie_budget(movie: MovieResult) -> None:
 
 def _widen(movie: MovieResult) -> None:
     experiment, solution = movie.experiment, movie.reduction
-    anchors = None if solution.at_nodes is None else boundary_nodes(experiment, movie.problem.boundary)
+    parts = [movie, *movie.others]
+    anchors = [
+        None if solution.at_nodes is None else boundary_nodes(experiment, part.problem.boundary) for part in parts
+    ]
     sampler = _MovieSampler(movie.method, anchors)
     repeat = Repeat.of(experiment, Reuse(tuning=solution.tuning, noise=solution.noise))
     drawn = experiment.problem.uncertainty.method == "monte_carlo"
-    propagation = MonteCarlo(repeat, sampler, solution.at_points.flux.size) if drawn else Linear(repeat, sampler)
+    size = sum(part.at_points.flux.size for part in solution.parts)
+    propagation = MonteCarlo(repeat, sampler, size) if drawn else Linear(repeat, sampler)
     spreads = propagation.spreads
-    bands = {place: _larger(own, spreads.get(place)) for place, own in movie.own_bands().items()}
-    determined = np.isfinite(bands[AT_POINTS])
-    shares = {READINGS: _rms_in_time(bands[AT_POINTS], determined)}
+    for index, part in enumerate(parts):
+        part.bands = {place: _larger(own, spreads.get(_named(place, index))) for place, own in part.own_bands().items()}
+    determined = [np.isfinite(part.bands[AT_POINTS]) for part in parts]
+    for part, counted in zip(parts, determined, strict=True):
+        part.shares = {READINGS: _rms_in_time(part.bands[AT_POINTS], counted)}
     for name, effect in propagation.effects():
-        shares[name] = _rms_in_time(effect[AT_POINTS], determined)
-        for place, band in bands.items():
-            np.hypot(band, effect[place], out=band, casting="same_kind")
+        for index, part in enumerate(parts):
+            part.shares[name] = _rms_in_time(effect[_named(AT_POINTS, index)], determined[index])
+            for place, band in part.bands.items():
+                np.hypot(band, effect[_named(place, index)], out=band, casting="same_kind")
+    for index, part in enumerate(parts):
+        _summarise(part, determined[index], spreads[_named(AT_POINTS, index)] if drawn else None)
+    solution.warnings += propagation.warnings
+
+
+def _summarise(movie: MovieResult, determined: Flags, spread: Array | None) -> None:
+    """`spread` is that of the draws, if any were made."""
+    solution = movie.reduction
     weights = determined.sum(axis=0) * (1.0 if solution.seen is None else solution.seen)
 
     def rms(at_points: Array) -> float:
         return float(np.sqrt(np.nansum(weights * at_points**2) / max(weights.sum(), 1)))
 
-    sds = {name: rms(share) for name, share in shares.items()}
+    sds = {name: rms(share) for name, share in movie.shares.items()}
     solution.details["budget"] = {movie.path: ranked(sds)}
-    if drawn:
-        of_draws = sds | {READINGS: rms(_rms_in_time(spreads[AT_POINTS], determined))}
+    if spread is not None:
+        of_draws = sds | {READINGS: rms(_rms_in_time(spread, determined))}
         solution.details["monte_carlo_sd"] = {movie.path: float(np.linalg.norm(list(of_draws.values())))}
-    solution.warnings += propagation.warnings
-    movie.bands = bands
-    movie.shares = shares
 
 
 def _larger(own: Array, spread: Array | None) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.gauss_newton import Descent, Step, gauss_newton, require_possible
 from femihcp.inverse.maps import description
+from femihcp.inverse.maps.bounded import MapBounds
 from femihcp.inverse.maps.detail import MapDetail
 from femihcp.inverse.maps.linearised import LinearisedMaps, MapLinearisation, MapTuning
 from femihcp.inverse.maps.mesh_error import with_mesh_error
@@ -54,10 +55,9 @@ class _MapFit:
 
     #: The Jacobian comes from a short series, so near the minimum a full step may raise the objective a little.
     slack = 0.05
-    #: Those of the latest step. `unbounded` is where it would have gone without the unknowns' bounds.
+    #: Those of the latest step.
     linear: LinearisedMaps
     posterior: Posterior
-    unbounded: Array
 
     def __init__(self, problem: MapProblem, method: Accelerated, start: Array, kept: MapTuning | None) -> None:
         self.problem = problem
@@ -67,6 +67,7 @@ class _MapFit:
         self.linearisation = MapLinearisation(problem, start)
         #: A weight that is given sets the resolution, so nothing finer is looked for.
         self.detail = MapDetail(problem, kept) if method.weight is None else None
+        self.bounds = MapBounds(problem, bool(self.detail))
         loads = problem.model.snapshot(problem.laws(start), problem.times[0]).loads
         self.is_linear = loads.constant_matrices and all(field.key != "h" for field in problem.fields)
         is_timed = any(unknown.time_factor is not None for unknown in problem.experiment.unknowns.values())
@@ -103,8 +104,7 @@ class _MapFit:
         self.posterior = self.linear.posterior(*state)
         # The first step only has to come near.
         is_first = not (iteration or self.is_kept)
-        self.unbounded = self.linear.quick_mean(*state) if is_first else self.posterior.mean()
-        target = self.problem.clip(self.unbounded)
+        target = self.bounds.target(self.posterior, self.linear.quick_mean(*state) if is_first else None)
         converged = self._is_last(iterate.values, target) and not (is_first or self._misfit_moved)
         return Step(target, converged, self._reached(iterate, target, converged))
 
@@ -139,8 +139,8 @@ class _MapFit:
     def _reached(self, iterate: MapIterate, target: Array, converged: bool) -> MapIterate | None:
         """The next iterate, where no line search is called for.
 
-        The last step is too small to judge, a step that the bounds have cut is no descent of the objective, and on a
-        linear model a full step is right.
+        The last step is too small to judge, a step under bounds is solved too roughly to judge, and on a linear model
+        a full step is right.
         """
         try:
             if self._superposing and not converged:
@@ -148,7 +148,7 @@ class _MapFit:
                 effect = self.linearisation.jacobian.apply((target - iterate.values)[:, None], terms)[:, 0]
                 require_possible(iterate.predicted + effect)
                 return MapIterate(target, iterate.predicted + effect, iterate.residuals - effect)
-            if converged or not np.array_equal(target, self.unbounded):
+            if converged or self.bounds.forces.any():
                 return self.evaluate(target)
         except ComputationError:
             # The line search shortens the step, or reports why it cannot.
@@ -166,7 +166,7 @@ def _long_waves_refitted(fit: _MapFit, descent: Descent[MapIterate], explained: 
     seen = np.concatenate([problem.informed(field) for field in problem.fields])
     if np.abs(step[seen]).max() < _TOLERANCE * np.abs(iterate.values[seen]).max():
         return descent
-    return replace(descent, iterate=fit.evaluate(problem.clip(iterate.values + step)))
+    return replace(descent, iterate=fit.evaluate(fit.bounds.clip(iterate.values + step)))
 
 
 def _with_detail(
@@ -211,9 +211,11 @@ def accelerated(experiment: Experiment, method: Accelerated) -> Solution:
         sd = description.band(fit.posterior, tuning)
         sd = with_mesh_error(solution, fit.linear, descent.iterate.values, tuning.smoothing, sd)
         description.add_band(solution, problem, sd)
-        solution.warnings += problem.bound_warnings(fit.unbounded, sd)
+        solution.warnings += problem.bound_warnings(fit.bounds.free, sd)
     if fit.detail:
         fit.detail.add_to(solution, explained)
+        fit.bounds.hold_detail(solution, fit.posterior)
+    fit.bounds.finish(solution)
     solution.warnings += description.solver_doubts(fit.posterior)
     if method.weight is None:
         solution.warnings += description.range_warnings(problem, tuning)

@@ -16,6 +16,7 @@ from femihcp.geometry.sizing import spacing_of
 from femihcp.geometry.surface import surface_of
 from femihcp.instruments.observations import Observation
 from femihcp.instruments.response import Blur
+from femihcp.inverse.bounds import excess_warnings
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.maps.reader import Reader
 from femihcp.inverse.unknowns.map import MapBlock
@@ -155,17 +156,9 @@ class MapProblem:
         return clipped
 
     def bound_warnings(self, unbounded: Array, sd: Array) -> Iterator[str]:
-        """Noise passes a bound that the truth only touches, so it takes three standard deviations to be named."""
-        excess = np.abs(unbounded - self.clip(unbounded))
         for field in self.fields:
-            passed, areas = (excess > 3 * sd)[field.part] & (self.seen(field) > 0), field.surface.areas
-            if passed.any():
-                wanted = unbounded[field.part][np.argmax(passed * excess[field.part])]
-                percent = 100 * areas @ passed / areas.sum()
-                yield (
-                    f"{field.path} is cut off at its bounds on {percent:.3g}% of the surface, "
-                    f"where the readings ask for values as far as {wanted:.4g}. Widen min and max, or check the model."
-                )
+            seen = np.where(self.seen(field) > 0, unbounded[field.part], np.nan)
+            yield from excess_warnings(field.path, self.experiment.unknowns[field.path], seen, sd[field.part])
 
     @cached_property
     def on_heated_face(self) -> bool:

@@ -15,6 +15,7 @@ from femihcp.instruments.misfit import misfit_doubts, with_misfit
 from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.channels import Channel, ChannelNoise, MapChannel, SensorChannel
 from femihcp.inverse.movies.coverage import extrapolation_variance, nyquist_wavenumber, seen_nodes, surface_named
+from femihcp.inverse.movies.errors import errors_on_mesh
 from femihcp.inverse.movies.frame_fit import FrameFit
 from femihcp.inverse.movies.mesh_error import add_mesh_error
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, SurfaceMovie, map_of
@@ -22,6 +23,7 @@ from femihcp.inverse.movies.surface_modes import SurfaceModes, surface_modes
 from femihcp.inverse.movies.window import Opening, Window
 from femihcp.inverse.movies.window_fit import BAND_RATIO, WindowFit, WindowTuning
 from femihcp.inverse.solution import Tuning
+from femihcp.inverse.solvers.adjoint import AdjointPosterior
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.verdict import Doubt
@@ -85,6 +87,8 @@ class _Sweep:
         self.tuning = AdjointTuning(basis, {name: fit.weight for name, fit in fits.items()}, noises, [])
         self.histories, self.variances, self.second_guess = np.zeros((3, len(problem.times), len(basis.bands)))
         self.solution = MovieSolution("adjoint", SurfaceFields(self.histories, None, None), tuning=self.tuning)
+        #: For bounds: each window's first row, the first that it gives, and its posterior.
+        self._posteriors: list[tuple[int, int, AdjointPosterior]] = []
         self.solution.warnings += [warning for fit in fits.values() for warning in fit.warnings]
 
     def run(self, limit: int, near: Array | None = None) -> None:
@@ -106,12 +110,25 @@ class _Sweep:
             self.variances[rows] = fit.posterior.variances()[skipped:]
             if self.problem.experiment.reuse.band:
                 self.second_guess[rows] = self._under_second_guess(fit)[skipped:]
+            if self.problem.is_bounded:
+                self._posteriors.append((first, first + skipped, fit.posterior))
             self._note_misfits(window)
             self.tuning.windows.append(fit.tuning)
             self.solution.iterations += len(descent.residuals)
             self.solution.converged &= descent.converged
             self.solution.warnings += descent.warnings
             opening = descent.iterate.following
+
+    def covariance(self, forces: Array) -> Array:
+        """The product of the flux's covariance with forces (times, nodes). The windows are taken as independent."""
+        modal = forces @ self.basis.shapes
+        found = np.zeros(modal.shape)
+        ends = [*(own for _, own, _ in self._posteriors[1:]), len(modal)]
+        for (first, own, posterior), end in zip(self._posteriors, ends, strict=True):
+            inside = np.zeros(modal[first : first + WINDOW].shape)
+            inside[own - first : end - first] = modal[own:end]
+            found[own:end] = posterior.covariance(inside)[own - first : end - first]
+        return found @ self.basis.shapes.T
 
     def _under_second_guess(self, fit: WindowFit) -> Array:
         """The change of the histories. What the window adds to it is driven by the change since it opened."""
@@ -171,6 +188,9 @@ def adjoint(problem: MovieProblem, limit: int, tuning: AdjointTuning | None = No
     wall = replay(problem, problem.laws(SurfaceMovie(problem.times, flux)), solution, "replay", one_step=True)[0]
     sd = _sd(sweep, surface, flux, solution.seen) if problem.experiment.reuse.band else None
     solution.at_nodes = SurfaceFields(flux, sd, wall)
+    if problem.is_bounded:
+        variances, seen = sweep.variances @ basis.shapes.T**2, solution.seen > 0
+        solution.errors = errors_on_mesh(problem, {problem.boundary: flux}, sweep.covariance, variances, seen)
     if sd is not None:
         add_mesh_error(problem, solution, partial(_flux_on, sweep, limit))
     face = problem.model.space.face(problem.boundary)

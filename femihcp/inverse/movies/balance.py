@@ -57,32 +57,27 @@ def plate_balance(plate: PlaneWall, times: Array, mean_flux: Array) -> tuple[Arr
 def replay(
     problem: MovieProblem, laws: Laws, into: MovieSolution | None, name: str, one_step: bool = False
 ) -> tuple[Array, Array]:
-    """The boundary's nodal temperatures under these laws, and the heat that flows into its nodes where they are
-    imposed.
+    """The temperatures of the unknown boundaries' `nodes` under these laws, and the heat that flows into those nodes
+    where they are imposed.
 
     The solution `into` gets the readings that it lacks, and the energy balance. `name` is that of its checkpoint.
     """
     experiment = problem.experiment
     model = problem.model
-    face = model.space.face(problem.boundary)
-    law = laws[problem.boundary]
+    driven = [(model.space.face(name), laws[name].flux) for name in problem.boundaries if laws[name].flux is not None]
     observations = [item for item in experiment.observations if into and item.path not in into.fitted]
     readers = [model.probe(experiment.places(item, experiment.nominal)).matrix for item in observations]
-    walls, reactions = np.empty((2, len(problem.times), len(face.nodes)))
+    walls, reactions = np.empty((2, len(problem.times), len(problem.nodes)))
     readings = [np.empty((len(problem.times), reader.shape[0])) for reader in readers]
     flows, energies = np.empty((2, len(problem.times)))
     records: dict[str, Array] = {"walls": walls, "reactions": reactions, "flows": flows, "energies": energies}
     records |= {f"readings-{number}": reading for number, reading in enumerate(readings)}
     done, resume = _restored(name, records)
     for index, (state, loads) in islice(enumerate(states(model, laws, problem.times, one_step, resume)), done, None):
-        walls[index] = state.temperature[face.nodes]
-        reactions[index] = state.reaction[face.nodes]
-        own = (
-            reactions[index].sum()
-            if law.flux is None
-            else face.patch.weights @ evaluate(law.flux, {**face.variables, "t": state.time})
-        )
-        flows[index] = inflow(state, loads) - own
+        walls[index] = state.temperature[problem.nodes]
+        reactions[index] = state.reaction[problem.nodes]
+        powers = [face.patch.weights @ evaluate(flux, {**face.variables, "t": state.time}) for face, flux in driven]
+        flows[index] = inflow(state, loads) - (sum(powers) if powers else reactions[index].sum())
         energies[index] = state.energy.sum()
         for reading, reader in zip(readings, readers, strict=True):
             reading[index] = reader @ state.temperature

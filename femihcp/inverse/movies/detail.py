@@ -56,7 +56,7 @@ class FineMovies:
                 self._find(item, coarsest, kept[item.path] if kept else None)
         if self._found:
             observations = [self._without_detail(item) for item in problem.experiment.observations]
-            self.rest = MovieProblem(problem.experiment.with_observations(observations))
+            self.rest = MovieProblem(problem.experiment.with_observations(observations), problem.boundary)
 
     def __bool__(self) -> bool:
         return bool(self._found)
@@ -103,14 +103,16 @@ class FineMovies:
     def add_to_movie(self, solution: MovieSolution) -> None:
         """The `solution` is that of the `rest`."""
         problem, patches = self.problem, self._patches()
-        solution.at_points = _with_detail(solution.at_points, DetailAt(patches, problem.station.points))
+        detail = DetailAt(patches, problem.station.points)
+        solution.at_points = _with_detail(solution.at_points, detail)
+        solution.fine_variance = detail.variance + np.zeros(solution.at_points.flux.shape) if solution.errors else None
         assert solution.at_nodes is not None
         nodes = surface_named(problem, problem.boundary).points
         solution.at_nodes = _with_detail(solution.at_nodes, DetailAt(patches, nodes))
         for item in problem.maps:
             if item.path in self._found:
                 solution.fitted[item.path] = solution.fitted[item.path] + self._rises[item.path][item.first :]
-        solution.details["detail"] = dict.fromkeys(problem.experiment.unknowns, self._summary())
+        solution.details["detail"] = dict.fromkeys(problem.paths, self._summary())
 
     def _summary(self) -> dict[str, float]:
         return detail_summary([(found.analysis, found.components.gains) for found in self._found.values()])
@@ -131,15 +133,15 @@ class FineMovies:
         spreads = np.nan_to_num(whole.variances) * steady.spread
         spacings = np.full(len(places), max(float(np.median(patch.spacings)) for patch in patches))
         wall = detail.wall[problem.rows(problem.lead)]
-        for index, path in enumerate(problem.experiment.unknowns):
+        for index, path in enumerate(problem.paths):
             # The wall's detail is given once, with the first of the maps.
             patch = Patch(places, spacings, changes[index], variances[index], spreads[index], wall * (index == 0))
             for quantities, is_sd in ((solution.values, False), (solution.sd, True)):
                 if isinstance(own := quantities.get(path), PointField):
                     joined = np.hypot(own.at_points, np.sqrt(patch.variance)) if is_sd else own.at_points + patch.values
                     quantities[path] = DetailedField(own.values, joined, own.points, [patch], is_sd)
-        solution.fine_rises = self._rises
-        solution.details["detail"] = dict.fromkeys(problem.experiment.unknowns, self._summary())
+        solution.fine_rises = dict(self._rises)
+        solution.details["detail"] = dict.fromkeys(problem.paths, self._summary())
 
 
 def _with_detail(fields: SurfaceFields, detail: DetailAt) -> SurfaceFields:

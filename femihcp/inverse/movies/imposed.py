@@ -8,8 +8,11 @@ plane wall alike, so
     flux = the plane wall's flux + the body's residual − the plane wall's residual
 
 An initial temperature that varies over the face evens out by itself. That part is taken off first, and put back after.
+
+Each of several unknown boundaries is smoothed by itself, and all are imposed together.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -18,19 +21,22 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from femihcp.conduction.elements import ElementModel
-from femihcp.conduction.model import Work
+from femihcp.conduction.model import Laws
 from femihcp.conduction.sdirk import GAMMA, sdirk_step
 from femihcp.conduction.separable import SeparableWall
-from femihcp.conduction.solvers import factorize
+from femihcp.inverse.bounds import CovarianceProduct
 from femihcp.inverse.movies.balance import replay
 from femihcp.inverse.movies.bands import SAME_BAND, Band
 from femihcp.inverse.movies.coverage import extrapolation_variance, local_mean, nyquist_wavenumber, surface_named
+from femihcp.inverse.movies.errors import errors_on_mesh
 from femihcp.inverse.movies.frame_fit import SECOND_REACH, FrameFit
 from femihcp.inverse.movies.mesh_bands import MeshModes
 from femihcp.inverse.movies.mesh_error import add_mesh_error
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, SurfaceMovie, map_of
+from femihcp.inverse.movies.reactions import FluxOfReactions, between_meshes
 from femihcp.inverse.movies.surface_modes import SurfaceModes, surface_modes
 from femihcp.inverse.solution import Tuning
+from femihcp.inverse.solvers.cosine_covariance import PlateCovariance
 from femihcp.problem.arrays import Array
 from femihcp.problem.quantities import number
 
@@ -86,7 +92,7 @@ def _plate_reactions(wall: SeparableWall, wavenumber: float, rises: Array) -> Ar
 
 
 class _Unheated(NamedTuple):
-    """The face's `rises` (times, nodes) with no flux on it, and the residual that is left when they are imposed."""
+    """The faces' `rises` (times, nodes) with no flux on them, and the residual that is left when they are imposed."""
 
     rises: Array
     reactions: Array
@@ -96,28 +102,41 @@ class _Unheated(NamedTuple):
 _unheated_faces: WeakKeyDictionary[ElementModel, _Unheated] = WeakKeyDictionary()
 
 
+def _imposing(problem: MovieProblem, temperatures: Array) -> Laws:
+    """From (times, the nodes of all unknown boundaries)."""
+    movies = {name: SurfaceMovie(problem.times, temperatures[:, problem.columns(name)]) for name in problem.boundaries}
+    return problem.laws_with("temperature", movies)
+
+
 def _unheated(problem: MovieProblem) -> _Unheated | None:
-    """None if the face is uniform at the start."""
+    """None if the faces are uniform at the start."""
     model = problem.model
-    initial = model.space.initial[model.space.face(problem.boundary).nodes]
+    initial = model.space.initial[problem.nodes]
     if np.ptp(initial) and model not in _unheated_faces:
-        no_flux = SurfaceMovie(problem.times, np.zeros((len(problem.times), len(initial))))
+        no_flux = SurfaceMovie(problem.times, np.zeros((len(problem.times), len(problem.face.nodes))))
         walls = replay(problem, problem.laws(no_flux), None, "unheated", one_step=True)[0]
-        laws = problem.laws(temperature=SurfaceMovie(problem.times, walls))
-        _unheated_faces[model] = _Unheated(walls - initial, replay(problem, laws, None, "imposed", one_step=True)[1])
+        reactions = replay(problem, _imposing(problem, walls), None, "imposed", one_step=True)[1]
+        _unheated_faces[model] = _Unheated(walls - initial, reactions)
     return _unheated_faces.get(model)
 
 
-class _Imposer:
-    """From the records (times of the clock, columns) of the live bands to the flux (times, nodes)."""
+class _FilmedFace:
+    """One boundary's `records` (times of the clock, columns), and the bands that smooth them."""
 
-    def __init__(self, modes: MeshModes, bands: list[Band]) -> None:
-        self.problem = modes.problem
-        self.modes = modes
-        self.bands = bands
-        self.face = self.problem.model.space.face(self.problem.boundary)
-        self._live = [(band, modes.solver(band.modes, band.noise).posterior(band.prior)) for band in bands if band.live]
-        self._to_flux = factorize(self.face.patch.mass()[self.face.nodes][:, self.face.nodes], Work())
+    def __init__(self, problem: MovieProblem, tuning: ImposedTuning | None) -> None:
+        self.problem = problem
+        surface = surface_named(problem, problem.boundary)
+        finest = nyquist_wavenumber(problem)
+        basis = tuning.basis.on(surface) if tuning else surface_modes(surface, finest, SAME_BAND, _MODES)
+        less = unheated.rises[:, problem.columns(problem.boundary)] if (unheated := _unheated(problem)) else None
+        # Where the modes hold all that the mesh and the pixels resolve, their bands do all the smoothing.
+        self.fit = FrameFit(problem, problem.maps, tuning.weight if tuning else None, len(basis.bands) < _MODES, less)
+        modes = self.modes = MeshModes(problem, self.fit, basis)
+        self.records = modes.columns_of(self.fit.rises())
+        self.bands = tuning.bands_for(len(self.fit.nodes)) if tuning else modes.tuned(self.records)
+        self.tuning = ImposedTuning(self.fit.weight, basis, self.bands)
+        live = [band for band in self.bands if band.live]
+        self._live = [(band, modes.solver(band.modes, band.noise).posterior(band.prior)) for band in live]
 
     def in_plane_wall(self, records: Array) -> tuple[Array, Array]:
         """The flux and the smoothed rise (times, columns)."""
@@ -127,86 +146,159 @@ class _Imposer:
         flux, _, smoothed = tables[:, -len(self.problem.times) :]
         return flux, smoothed
 
-    def fields(
-        self, records: Array, name: str, into: MovieSolution | None = None, on: MovieProblem | None = None
-    ) -> SurfaceFields:
-        """One forward solution. The `name` and `into` are those of `replay`; it may be `on` another mesh."""
+    def flux_and_rises(self, records: Array) -> tuple[Array, Array]:
+        """The plane wall's flux less its residual, and the smoothed rise; both (times, nodes)."""
         modes = self.modes
         flux, smoothed = self.in_plane_wall(records)
         for band, _ in self._live:
             flux[:, band.modes] -= _plate_reactions(modes.wall, modes.wavenumber(band.modes), smoothed[:, band.modes])
-        temperatures = modes.fields_of(smoothed) + self.problem.model.space.initial[self.face.nodes]
-        if unheated := _unheated(self.problem):
+        return modes.fields_of(flux), modes.fields_of(smoothed)
+
+    def noise(self, random: np.random.Generator) -> Array:
+        """One sample of the errors in the `records`."""
+        fit = self.fit
+        errors = self.modes.columns_of(fit.white_noise(len(fit.clock), random))
+        for band in self.bands:
+            errors[:, band.modes] = band.noise.colour(fit.clock, errors[:, band.modes] / fit.sds[0])
+        return errors
+
+    @property
+    def is_partly_unseen(self) -> bool:
+        areas = self.fit.surface.areas
+        return bool(areas @ ~self.fit.seen > _NEGLIGIBLY_UNSEEN * areas.sum())
+
+    def covariance(self) -> CovarianceProduct:
+        """Of the plane wall's flux (times, nodes). The last band holds only what the modes leave."""
+        modes, shapes = self.modes, self.modes.basis.shapes
+        products = [PlateCovariance(modes.solver(band.modes, band.noise), band.prior) for band in self.bands]
+        projection = self.fit.surface.mass @ shapes / self.fit.surface.areas.sum()
+
+        def product(forces: Array) -> Array:
+            amplitudes = forces @ shapes
+            columns = np.hstack([amplitudes, forces - amplitudes @ projection.T]) * modes.norms**2
+            for band, own in zip(self.bands, products, strict=True):
+                columns[:, band.modes] = own(columns[:, band.modes])
+            amplitudes, rest = np.split(columns, [modes.count], axis=1)
+            return np.asarray((amplitudes - rest @ projection) @ shapes.T + rest)
+
+        return product
+
+
+class _Imposer:
+    """From each face's records to its flux (times, nodes)."""
+
+    def __init__(self, faces: Sequence[_FilmedFace]) -> None:
+        self.faces = faces
+        self.problem = faces[0].problem
+        self._to_flux = FluxOfReactions(self.problem, [face.fit.surface for face in faces])
+
+    def fields(
+        self, records: Sequence[Array], name: str, into: MovieSolution | None = None, on: MovieProblem | None = None
+    ) -> list[SurfaceFields]:
+        """One forward solution. The `name` and `into` are those of `replay`; it may be `on` another mesh."""
+        problem, to_flux = self.problem, self._to_flux
+        fluxes, rises = zip(*map(_FilmedFace.flux_and_rises, self.faces, records), strict=True)
+        if on is not None and not np.array_equal(
+            problem.model.space.points[problem.nodes], on.model.space.points[on.nodes]
+        ):
+            # The layers under one boundary have moved the nodes of another.
+            fluxes, rises = (between_meshes(part, problem, on) for part in (fluxes, rises))
+            problem, to_flux = on, FluxOfReactions(on, [surface_named(on, name) for name in on.boundaries])
+        columns = [problem.columns(own) for own in problem.boundaries]
+        temperatures = np.zeros((len(problem.times), len(problem.nodes)))
+        for own, rise in zip(columns, rises, strict=True):
+            temperatures[:, own] += rise
+        temperatures /= np.bincount(np.concatenate(columns))
+        temperatures += problem.model.space.initial[problem.nodes]
+        if unheated := _unheated(problem):
             temperatures += unheated.rises
-        laws = self.problem.laws(temperature=SurfaceMovie(self.problem.times, temperatures))
-        reactions = replay(on or self.problem, laws, into, name, one_step=True)[1]
+        reactions = replay(on or problem, _imposing(on or problem, temperatures), into, name, one_step=True)[1]
         if unheated:
             reactions -= unheated.reactions
         reactions[0] = 0
-        return SurfaceFields(modes.fields_of(flux) + self._to_flux(reactions.T).T, None, temperatures)
+        found = to_flux(fluxes, reactions)
+        if problem is not self.problem:
+            return [SurfaceFields(flux, None, None) for flux in between_meshes(found, problem, self.problem)]
+        return [SurfaceFields(flux, None, temperatures[:, own]) for flux, own in zip(found, columns, strict=True)]
 
 
-def _amplification(imposer: _Imposer, records: Array, flux: Array) -> Array:
+def _amplification(face: _FilmedFace, errors: Array, change: Array) -> Array:
     """By what factor (times, nodes) an error's variance is larger in the body than in the plane wall.
 
-    One sample of the noise goes through both. The factor is pooled as one for the time and one for the place.
+    One sample of the noise, `errors`, goes through both, and makes the body's flux `change`. The factor is pooled as
+    one for the time and one for the place.
     """
-    modes, fit = imposer.modes, imposer.modes.fit
-    errors = modes.columns_of(
-        fit.white_noise(len(fit.clock), np.random.default_rng(imposer.problem.experiment.problem.seed))
-    )
-    for band in imposer.bands:
-        errors[:, band.modes] = band.noise.colour(fit.clock, errors[:, band.modes] / fit.sds[0])
-    in_body = (imposer.fields(records + errors, "noise").flux - flux) ** 2
-    in_wall = modes.fields_of(imposer.in_plane_wall(errors)[0]) ** 2
+    fit = face.fit
+    in_body = change**2
+    in_wall = face.modes.fields_of(face.in_plane_wall(errors)[0]) ** 2
     by_place = np.divide(
         *local_mean(np.array([in_body.sum(axis=0), in_wall.sum(axis=0)]), fit.surface, _POOLED_ELEMENTS)
     )
     # Properties change slowly, so a straight line in time is enough.
     ratios = (in_body / by_place)[:, fit.seen].sum(axis=1), in_wall[:, fit.seen].sum(axis=1)
-    shares = np.linspace(0, 1, len(flux))
+    shares = np.linspace(0, 1, len(change))
     ends = [weights @ ratios[0] / (weights @ ratios[1]) for weights in ((1 - shares) ** 2, shares**2)]
     return np.outer(np.interp(shares, [0.25, 0.75], ends), by_place)
 
 
-def _variance(imposer: _Imposer, records: Array, flux: Array) -> Array:
-    """The plane wall's posterior variance as the body amplifies it; the detail that the fit to the nodes loses; and
-    the guess at the unseen surface.
+def _add_bands(imposer: _Imposer, solutions: Sequence[MovieSolution]) -> None:
+    """The plane wall's posterior variance as the body amplifies it; the detail that the fit to the nodes loses; the
+    guess at the unseen surface; and the mesh's error.
     """
-    modes, fit = imposer.modes, imposer.modes.fit
-    variance = modes.variance(imposer.bands) * _amplification(imposer, records, flux)
-    variance += local_mean((fit.seen * fit.smoothed_away(flux)) ** 2, fit.surface, 1.0)
-    if fit.surface.areas @ ~fit.seen > _NEGLIGIBLY_UNSEEN * fit.surface.areas.sum():
-        difference = imposer.fields(modes.columns_of(fit.rises(SECOND_REACH)), "second guess").flux - flux
-        variance += extrapolation_variance(flux, difference, fit.surface, fit.seen)
-    return variance
+    faces = imposer.faces
+    random = np.random.default_rng(imposer.problem.experiment.problem.seed)
+    errors = [face.noise(random) for face in faces]
+    noisy = imposer.fields([face.records + own for face, own in zip(faces, errors, strict=True)], "noise")
+    guesses = None
+    if any(face.is_partly_unseen for face in faces):
+        guesses = imposer.fields(
+            [face.modes.columns_of(face.fit.rises(SECOND_REACH)) for face in faces], "second guess"
+        )
+    on_other: list[SurfaceFields] = []
+
+    def flux_on(index: int, other: MovieProblem) -> Array:
+        on_other[:] = on_other or imposer.fields([face.records for face in faces], "readings", on=other)
+        return on_other[index].flux
+
+    for index, (face, solution) in enumerate(zip(faces, solutions, strict=True)):
+        fit, fields = face.fit, solution.at_nodes
+        assert fields is not None
+        flux = fields.flux
+        variance = face.modes.variance(face.bands) * _amplification(face, errors[index], noisy[index].flux - flux)
+        variance += local_mean((fit.seen * fit.smoothed_away(flux)) ** 2, fit.surface, 1.0)
+        if guesses:
+            variance += extrapolation_variance(flux, guesses[index].flux - flux, fit.surface, fit.seen)
+        fields.sd = np.sqrt(variance)
+        add_mesh_error(face.problem, solution, partial(flux_on, index))
 
 
-def imposed(problem: MovieProblem, tuning: ImposedTuning | None = None) -> MovieSolution:
-    surface = surface_named(problem, problem.boundary)
-    basis = (
-        tuning.basis.on(surface) if tuning else surface_modes(surface, nyquist_wavenumber(problem), SAME_BAND, _MODES)
-    )
-    # Where the modes hold all that the mesh and the pixels resolve, their bands do all the smoothing.
-    less = unheated.rises if (unheated := _unheated(problem)) else None
-    fit = FrameFit(problem, problem.maps, tuning.weight if tuning else None, len(basis.bands) < _MODES, less)
-    modes = MeshModes(problem, fit, basis)
-    records = modes.columns_of(fit.rises())
-    bands = tuning.bands_for(len(fit.nodes)) if tuning else modes.tuned(records)
-    imposer = _Imposer(modes, bands)
-    solution = MovieSolution("imposed temperature", SurfaceFields(records, None, None))
-    solution.tuning = ImposedTuning(fit.weight, basis, bands)
-    fields = solution.at_nodes = imposer.fields(records, "readings", solution)
-    solution.power = fields.flux @ imposer.face.patch.load(1.0)[imposer.face.nodes]
-    solution.seen = None if fit.seen.all() else fit.seen.astype(float)
-    if problem.experiment.reuse.band:
-        fields.sd = np.sqrt(_variance(imposer, records, fields.flux))
-        add_mesh_error(problem, solution, lambda other: imposer.fields(records, "readings", on=other).flux)
-    solution.warnings += fit.warnings
-    solution.details["regularisation"] = {
-        "rule": "marginal likelihood in each band of wavenumber",
-        "order": bands[0].prior.order,
-        "weight_in_space": fit.weight,
-        "weight_in_time": 1 / bands[0].prior.intensity,
-    }
-    return solution
+def imposed(problems: Sequence[MovieProblem], tunings: Sequence[ImposedTuning | None]) -> MovieSolution:
+    """Both are given for each unknown boundary."""
+    faces = list(map(_FilmedFace, problems, tunings))
+    imposer = _Imposer(faces)
+    body = MovieSolution("imposed temperature", SurfaceFields(faces[0].records, None, None))
+    found = imposer.fields([face.records for face in faces], "readings", body)
+    fluxes = {own.boundary: fields.flux for own, fields in zip(problems, found, strict=True)}
+    powers = [fluxes[own.boundary] @ own.face.patch.load(1.0)[own.face.nodes] for own in problems]
+    solutions = []
+    for face, fields, power in zip(faces, found, powers, strict=True):
+        fit, prior = face.fit, face.bands[0].prior
+        solution = replace(body, at_nodes=fields, power=power, tuning=face.tuning, details={}, warnings=[])
+        solution.elsewhere = sum(powers) - power + body.elsewhere
+        solution.seen = None if fit.seen.all() else fit.seen.astype(float)
+        solution.details["regularisation"] = {
+            "rule": "marginal likelihood in each band of wavenumber",
+            "order": prior.order,
+            "weight_in_space": fit.weight,
+            "weight_in_time": 1 / prior.intensity,
+        }
+        if face.problem.is_bounded:
+            variances = face.modes.variance(face.bands)
+            solution.errors = errors_on_mesh(face.problem, fluxes, face.covariance(), variances, fit.seen)
+        solutions.append(solution)
+    if problems[0].experiment.reuse.band:
+        _add_bands(imposer, solutions)
+    for face, solution in zip(faces, solutions, strict=True):
+        solution.warnings += face.fit.warnings
+    solutions[0].others = solutions[1:]
+    return solutions[0]

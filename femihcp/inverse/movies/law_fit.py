@@ -34,7 +34,8 @@ class LawEstimate(NamedTuple):
 
     `variances` are those under the noise of a single point. `by_rise` is the change under a relative change of the
     readings' rise. `by_errors` is the mean square change under the errors that were given. `by_drift` is the
-    change if the stream drifts, where h and the fluid temperature are found together.
+    change if the stream drifts, where h and the fluid temperature are found together. `covariances` are those of the
+    first term with the last.
     """
 
     values: Array
@@ -42,6 +43,7 @@ class LawEstimate(NamedTuple):
     by_rise: Array
     by_errors: Array
     by_drift: Array
+    covariances: Array
 
 
 def frames_present(problem: MovieProblem) -> Flags:
@@ -58,7 +60,7 @@ class LawFit:
 
     def __init__(self, problem: MovieProblem) -> None:
         self.problem = problem
-        self.keys = [boundary_and_key(path)[1] for path in problem.experiment.unknowns]
+        self.keys = [boundary_and_key(path)[1] for path in problem.paths]
         self.present = frames_present(problem)
         self._law = problem.experiment.nominal.boundaries[problem.boundary]
         self._noise: NoiseModel = problem.noise_of(problem.lead)
@@ -111,7 +113,8 @@ class LawFit:
             by_drift = np.einsum("pkt,pt->kp", weights, self._as_readings(fall))
         by_rise = np.einsum("pkt,pt->kp", weights, self._as_readings(flux))
         found = values, np.sum(weights**2, axis=2).T, by_rise, np.mean((weights @ errors) ** 2, axis=2).T, by_drift
-        return LawEstimate(*(np.where(dead, np.nan, part) for part in found))
+        covariances = np.sum(weights[:, 0] * weights[:, -1], axis=1) + np.zeros(values.shape)
+        return LawEstimate(*(np.where(dead, np.nan, part) for part in (*found, covariances)))
 
     def _as_fluid_temperature(self, values: Array, weights: Array, initial: Array) -> tuple[Array, Array]:
         """From h and h (Te − T0) to h and Te in the order of the keys, with the weights of small changes."""

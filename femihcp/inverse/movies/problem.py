@@ -1,21 +1,24 @@
-"""What the routes share: the unknown boundary, one clock, and the form of their answer."""
+"""What the routes share: the unknown boundaries, one clock, and the form of their answer."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from femihcp.conduction.discretisation import Face
 from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.model import Laws, Places
 from femihcp.conduction.separable import SeparableWall, separable_wall
 from femihcp.instruments.noise import NoiseModel
 from femihcp.instruments.observations import Observation
+from femihcp.inverse.bounds import CovarianceProduct, has_bounds
 from femihcp.inverse.experiment import Experiment, boundary_and_key, nearest_times
 from femihcp.inverse.solution import Tuning
 from femihcp.inverse.walls import LocalWall, LocalWalls, classical_walls, wall_under
 from femihcp.problem import bodies
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Indices, Sparse
 from femihcp.problem.boundaries import undriven
 from femihcp.problem.formula import SPACE, Variables
 from femihcp.problem.measurements import Map
@@ -49,12 +52,27 @@ class SurfaceFields:
     wall: Array | None
 
 
+@dataclass(frozen=True, eq=False)
+class FluxErrors:
+    """What bounds need of a route, at the places where it finds the flux. Arrays are (times, places).
+
+    `effect` gives the change of each part of a solution under a change of the flux, with those places as its points.
+    """
+
+    covariance: CovarianceProduct
+    sd: Array
+    effect: Callable[[Array], "MovieSolution"]
+
+
 @dataclass
 class MovieSolution:
     """`at_points` is at the lead map's points and `at_nodes` at the boundary's nodes, both on the problem's clock.
 
     `fitted` is by each observation's path. `power` is the net heat flow through the boundary, `elsewhere` the rest
     that enters the body, and `stored` its energy; on a 2D body they are per metre. `final` is the body's last field.
+
+    `others` are the solutions on the further unknown boundaries, which share `fitted` with this one. A movie with
+    bounds has its `errors` until they are applied, and with detail finer than the mesh that detail's `fine_variance`.
     """
 
     route: str
@@ -73,6 +91,14 @@ class MovieSolution:
     noise: dict[str, NoiseModel] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    others: list["MovieSolution"] = field(default_factory=list)
+    errors: FluxErrors | None = None
+    fine_variance: Array | None = None
+
+    @property
+    def parts(self) -> list["MovieSolution"]:
+        """One for each unknown boundary."""
+        return [self, *self.others]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,16 +114,53 @@ class PlaneWall:
 class MovieProblem:
     """`lead` is the map that lends its points to the results. `times` open at the start, and the `clock` is
     the same after the lead map's baseline.
+
+    It is the problem of one `boundary` among the unknown `boundaries`, by default the first. `paths` are that one's
+    unknowns. Among several, each has only the `maps` that show it.
     """
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, boundary: str | None = None) -> None:
         self.experiment = experiment
-        self.boundary = boundary_and_key(next(iter(experiment.unknowns)))[0]
-        self.maps = [item for item in experiment.observations if isinstance(item.source, Map)]
-        self.lead = next((item for item in self.maps if map_of(item).boundary == self.boundary), self.maps[0])
-        self.times = experiment.grid(self.maps)
+        fields = [path for path, unknown in experiment.unknowns.items() if unknown.estimate != "constant"]
+        self.boundaries = list(dict.fromkeys(boundary_and_key(path)[0] for path in fields))
+        self.boundary = boundary or self.boundaries[0]
+        self.paths = [path for path in fields if boundary_and_key(path)[0] == self.boundary]
+        every = [item for item in experiment.observations if isinstance(item.source, Map)]
+        own = [item for item in every if map_of(item).boundary == self.boundary]
+        self.maps = own if len(self.boundaries) > 1 and own else every
+        self.lead = (own or every)[0]
+        self.times = experiment.grid(every)
         self.clock = np.concatenate([self.lead.record_times[: self.lead.first], self.times])
         self.floor = max(ElementModel.accuracy * experiment.largest_rise, 1e-9)
+
+    @property
+    def parts(self) -> list["MovieProblem"]:
+        """One for each unknown boundary."""
+        return [self if name == self.boundary else MovieProblem(self.experiment, name) for name in self.boundaries]
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the boundary's unknown is a movie with bounds."""
+        unknown = self.experiment.unknowns[self.paths[0]]
+        return unknown.estimate == "movie" and has_bounds(unknown)
+
+    @property
+    def face(self) -> Face:
+        return self.model.space.face(self.boundary)
+
+    @cached_property
+    def nodes(self) -> Indices:
+        """Those of all the unknown boundaries."""
+        return np.unique(np.concatenate([self.model.space.face(name).nodes for name in self.boundaries]))
+
+    def columns(self, name: str) -> Indices:
+        """Where one unknown boundary's nodes are among the `nodes`."""
+        return np.searchsorted(self.nodes, self.model.space.face(name).nodes)
+
+    @cached_property
+    def sampler(self) -> Sparse:
+        """From the boundary's nodes to the points of the `station`."""
+        return self.model.probe(self.station).matrix[:, self.face.nodes]
 
     def rows(self, observation: Observation) -> Any:
         """Where an observation's times are on the clock; a slice where it can be, which copies nothing."""
@@ -120,10 +183,17 @@ class MovieProblem:
         white = np.sqrt(noise.white_variances(observation.largest_rise / 2))
         return replace(noise, white=float(white), relative=0.0).with_floor(self.floor)
 
-    def laws(self, flux: Quantity | None = None, temperature: Quantity | None = None) -> Laws:
-        """The known laws, with this in place of the whole of the unknown boundary's."""
-        laws = self.experiment.nominal.boundaries
-        return {**laws, self.boundary: replace(undriven(laws[self.boundary]), flux=flux, temperature=temperature)}
+    def laws(self, flux: Quantity | None = None) -> Laws:
+        """The known laws, with this in place of the whole of the boundary's. Other unknown ones are insulated."""
+        return self.laws_with("flux", {self.boundary: flux})
+
+    def laws_with(self, key: str, values: Mapping[str, Any]) -> Laws:
+        """The known laws, with only this key on each unknown boundary. The `values` are by its name."""
+        laws = dict(self.experiment.nominal.boundaries)
+        for name in self.boundaries:
+            term: dict[str, Any] = {key: values.get(name)}
+            laws[name] = replace(undriven(laws[name]), **term)
+        return laws
 
     @cached_property
     def model(self) -> ElementModel:

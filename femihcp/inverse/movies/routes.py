@@ -1,26 +1,32 @@
 """Choosing a route, and running it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from femihcp.conduction.loads import SurfaceField
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.detail.movies import Components
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.movies import adjoint, imposed, separable
+from femihcp.inverse.movies.bounded import hold_maps, hold_movie
 from femihcp.inverse.movies.detail import FineMovies
 from femihcp.inverse.movies.from_steady import from_steady
+from femihcp.inverse.movies.law_fit import LawFit
 from femihcp.inverse.movies.pointwise import pointwise
 from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields
-from femihcp.inverse.movies.steady import SteadyTuning, steady_maps
+from femihcp.inverse.movies.steady import SteadyTuning, ToNodes, steady_maps
 from femihcp.inverse.movies.uneven_noise import allow_for_uneven_noise
 from femihcp.inverse.solution import Reuse, Solution, Tuning
 from femihcp.inverse.unknowns.history import interpolation_error
 from femihcp.problem import checkpoints
 from femihcp.problem.arrays import Array
+from femihcp.problem.errors import refuse
 from femihcp.problem.limits import require_memory
 from femihcp.problem.methods import Conduction, Method
 from femihcp.problem.spill import frame_batches, movie_array
@@ -33,16 +39,27 @@ _SAMPLED_POINTS, _NOTICEABLE = 200, 0.05
 
 @dataclass(frozen=True, eq=False)
 class MovieTuning(Tuning):
-    """The route that a movie took, that route's `own` tuning, and that of each map's `detail`."""
+    """A movie's route, that route's `own` tuning on each unknown boundary, and that of each map's `detail`."""
 
     route: str
-    own: Any
+    own: Sequence[Any]
     detail: dict[str, Components] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyTunings(Tuning):
+    """For the maps of each unknown boundary."""
+
+    parts: Sequence[SteadyTuning]
 
 
 def route_of(problem: MovieProblem, method: Method) -> str:
     if not isinstance(method, Conduction):
         return "pointwise"
+    if len(problem.boundaries) > 1:
+        if method.route not in ("auto", "imposed"):
+            raise refuse("takes only one unknown boundary", "Leave it out.", key="method.route", value=method.route)
+        return "imposed"
     if method.route == "auto":
         return "separable" if separable.applies(problem) else "imposed" if imposed.applies(problem) else "adjoint"
     return method.route
@@ -50,42 +67,70 @@ def route_of(problem: MovieProblem, method: Method) -> str:
 
 def reduce_movie(problem: MovieProblem, method: Method, with_temperatures: bool = True) -> MovieSolution:
     """The solution's `tuning` is a `MovieTuning`. In the experiment's `reuse` it keeps route and smoothing."""
-    if problem.experiment.from_steady:
-        return from_steady(problem, lambda change: reduce_movie(change, method, with_temperatures))
-    kept = problem.experiment.reuse.tuning_as(MovieTuning)
-    route, fine = _route_and_detail(problem, method, kept)
-    solution = _reduced(fine.rest, method, route, kept.own if kept else None, with_temperatures)
-    solution.tuning = MovieTuning(route, solution.tuning, fine.components)
-    if fine:
-        fine.add_to_movie(solution)
+    solution = _unbounded(problem, method, with_temperatures)
+    for own, part in zip(problem.parts, solution.parts, strict=True):
+        hold_movie(own, part, solution)
+    for part in solution.others:
+        solution.warnings += part.warnings
+    solution.warnings += _idle_warnings(problem)
     return solution
 
 
-def _route_and_detail(problem: MovieProblem, method: Method, kept: MovieTuning | None) -> tuple[str, FineMovies]:
+def _idle_warnings(problem: MovieProblem) -> list[str]:
+    fitted = problem.experiment.fitted if len(problem.boundaries) > 1 else []
+    idle = [item.label for item in fitted if getattr(item.source, "boundary", None) not in problem.boundaries]
+    found = f"Each of several unknown boundaries is fitted to its own maps alone; {', '.join(idle)} only checks them."
+    return [found] if idle else []
+
+
+def _unbounded(problem: MovieProblem, method: Method, with_temperatures: bool) -> MovieSolution:
+    if problem.experiment.from_steady:
+        return from_steady(problem, lambda change: _unbounded(change, method, with_temperatures))
+    kept = problem.experiment.reuse.tuning_as(MovieTuning)
+    route, fines = _route_and_detail(problem, method, kept)
+    solution = _reduced([fine.rest for fine in fines], method, route, kept, with_temperatures)
+    solution.tuning = _tuning_of(solution, route, fines)
+    for fine, part in zip(fines, solution.parts, strict=True):
+        if fine:
+            fine.add_to_movie(part)
+    return solution
+
+
+def _tuning_of(solution: MovieSolution, route: str, fines: Sequence[FineMovies]) -> MovieTuning:
+    detail = {path: components for fine in fines for path, components in fine.components.items()}
+    return MovieTuning(route, [part.tuning for part in solution.parts], detail)
+
+
+def _route_and_detail(problem: MovieProblem, method: Method, kept: MovieTuning | None) -> tuple[str, list[FineMovies]]:
     route = kept.route if kept else route_of(problem, method)
+    parts = problem.parts
     if route in ("imposed", "adjoint"):
-        values = sum(item.record.size for item in problem.maps)
+        values = sum(item.record.size for part in parts for item in part.maps)
         remedy = "Bin the pixels, or narrow start and end."
         require_memory(_BYTES_PER_READING * values, f"{values:.3g} readings on a mesh", remedy, "maps")
-    return route, FineMovies(problem, route, kept.detail if kept else None)
+    return route, [FineMovies(part, route, kept.detail if kept else None) for part in parts]
 
 
-def _reduced(problem: MovieProblem, method: Method, route: str, own: Any, with_temperatures: bool) -> MovieSolution:
-    """By the route alone. `own` and the solution's tuning are the route's."""
+def _reduced(
+    problems: Sequence[MovieProblem], method: Method, route: str, kept: MovieTuning | None, with_temperatures: bool
+) -> MovieSolution:
+    """By the route alone, from the problem of each unknown boundary. The tuning of each part is the route's."""
+    own: Sequence[Any] = kept.own if kept else [None] * len(problems)
     if route == "pointwise":
-        solution = pointwise(problem, with_temperatures, own)
+        solution = pointwise(problems[0], with_temperatures, own[0])
     elif route == "separable":
-        solution = separable.separable(problem, with_temperatures, own)
+        solution = separable.separable(problems[0], with_temperatures, own[0])
+    elif route == "imposed":
+        solution = imposed.imposed(problems, own)
     else:
         assert isinstance(method, Conduction)
-        if route == "imposed":
-            solution = imposed.imposed(problem, own)
-        else:
-            solution = adjoint.adjoint(problem, method.max_iterations, own)
-        _to_points(problem, solution)
-    allow_for_uneven_noise(problem, solution)
-    for fields in filter(None, (solution.at_points, solution.at_nodes)):
-        _allow_for_interpolation(problem.times, fields)
+        solution = adjoint.adjoint(problems[0], method.max_iterations, own[0])
+    for problem, part in zip(problems, solution.parts, strict=True):
+        if part.at_nodes is not None:
+            _to_points(problem, part)
+        allow_for_uneven_noise(problem, part)
+        for fields in filter(None, (part.at_points, part.at_nodes)):
+            _allow_for_interpolation(problem.times, fields)
     return solution
 
 
@@ -108,7 +153,7 @@ def _allow_for_interpolation(times: Array, fields: SurfaceFields) -> None:
 def _to_points(problem: MovieProblem, solution: MovieSolution) -> None:
     nodal = solution.at_nodes
     assert nodal is not None and nodal.wall is not None
-    sampler = problem.model.probe(problem.station).matrix[:, problem.model.space.face(problem.boundary).nodes]
+    sampler = problem.sampler
     # Quadratic shape functions are negative in places, so a standard deviation is averaged without those.
     positive = sampler.maximum(0)
     positive = sparse.diags_array(1 / positive.sum(axis=1)) @ positive
@@ -120,26 +165,67 @@ def _to_points(problem: MovieProblem, solution: MovieSolution) -> None:
 
 
 def maps_from_movie(experiment: Experiment, method: Method) -> Solution:
-    kept = experiment.reuse.tuning_as(SteadyTuning)
+    whole, tunings = MovieProblem(experiment), experiment.reuse.tuning_as(SteadyTunings)
+    kept: Sequence[SteadyTuning | None] = tunings.parts if tunings else [None] * len(whole.boundaries)
     if experiment.from_steady:
-        return _maps_from_steady(experiment, method, kept)
-    earlier = kept.movie if kept and isinstance(kept.movie, MovieTuning) else None
-    route, fine = _route_and_detail(MovieProblem(experiment), method, earlier)
-    experiment = fine.rest.experiment
+        return _joined([_maps_from_steady(experiment, method, kept[0])])
+    earlier = kept[0].movie if kept[0] and isinstance(kept[0].movie, MovieTuning) else None
+    route, fines = _route_and_detail(whole, method, earlier)
+    rests = {item.path: item for fine in fines for item in fine.rest.maps}
+    experiment = experiment.with_observations([rests.get(item.path, item) for item in experiment.observations])
     # The maps' band comes from repeats, so the movie needs none of its own.
-    movie = _reduced(_repeat(experiment, experiment.observations), method, route, earlier and earlier.own, True)
-    tuning = movie.tuning = MovieTuning(route, movie.tuning, fine.components)
+    movie = _reduced(_repeat(experiment, experiment.observations).parts, method, route, earlier, True)
+    tuning = _tuning_of(movie, route, fines)
+    if movie.others:
+        # The bias of one boundary's maps is found by a simulation, in which the others must heat the body too.
+        experiment.stand_ins = experiment.stand_ins | _first_maps(MovieProblem(experiment), movie)
     repeats = count()
 
-    def again(records: list[Array], on: Experiment) -> MovieSolution:
+    def again(index: int, records: list[Array], on: Experiment) -> MovieSolution:
         observations = [replace(item, record=own) for item, own in zip(experiment.observations, records, strict=True)]
         with checkpoints.scope(f"repeat-{next(repeats)}"):
-            return _reduced(_repeat(on, observations), method, route, tuning.own, True)
+            return _reduced(_repeat(on, observations).parts, method, route, tuning, True).parts[index]
 
-    solution = steady_maps(fine.rest, movie, again, kept)
-    if fine:
-        fine.add_to_maps(solution, movie)
-    return solution
+    solutions = []
+    for index, (fine, part) in enumerate(zip(fines, movie.parts, strict=True)):
+        part.tuning = tuning
+        problem = MovieProblem(experiment, fine.problem.boundary)
+        solutions.append(steady_maps(problem, part, partial(again, index), kept[index]))
+        if fine:
+            fine.add_to_maps(solutions[-1], part)
+        hold_maps(problem, part, solutions[-1])
+    solutions[0].warnings += _idle_warnings(whole)
+    return _joined(solutions)
+
+
+def _first_maps(problem: MovieProblem, movie: MovieSolution) -> dict[str, Any]:
+    found = {}
+    for own, part in zip(problem.parts, movie.parts, strict=True):
+        values = LawFit(own)(part.at_points).values
+        to_nodes = ToNodes(own, np.asarray(np.isfinite(values).all(axis=0)))
+        found |= {path: SurfaceField(to_nodes(value)) for path, value in zip(own.paths, values, strict=True)}
+    return found
+
+
+def _joined(solutions: Sequence[Solution]) -> Solution:
+    """Those of each unknown boundary as one."""
+    whole = solutions[0]
+    whole.tuning = SteadyTunings([own.tuning for own in solutions if isinstance(own.tuning, SteadyTuning)])
+    for own in solutions[1:]:
+        whole.values |= own.values
+        whole.sd |= own.sd
+        whole.extras |= own.extras
+        whole.fine_rises |= own.fine_rises
+        whole.converged &= own.converged
+        whole.warnings += own.warnings
+        join_details(whole.details, own.details)
+    return whole
+
+
+def join_details(details: dict[str, Any], more: dict[str, Any]) -> None:
+    """Take over those entries of a further boundary's summary that are given by the paths of its unknowns."""
+    for key in more.keys() & {"detail", "mesh_error", "budget", "monte_carlo_sd"}:
+        details[key] = details.get(key, {}) | more[key]
 
 
 def _maps_from_steady(experiment: Experiment, method: Method, kept: SteadyTuning | None) -> Solution:
@@ -152,7 +238,10 @@ def _maps_from_steady(experiment: Experiment, method: Method, kept: SteadyTuning
         with checkpoints.scope(f"repeat-{next(repeats)}"):
             return reduce_movie(_repeat(on, observations, movie.tuning), method)
 
-    return steady_maps(MovieProblem(experiment), movie, again, kept)
+    problem = MovieProblem(experiment)
+    solution = steady_maps(problem, movie, again, kept)
+    hold_maps(problem, movie, solution)
+    return solution
 
 
 def _repeat(experiment: Experiment, observations: list[Observation], tuning: Tuning | None = None) -> MovieProblem:

@@ -16,8 +16,10 @@ from femihcp.inverse.movies.bands import SAMPLED_FRAMES, Band, CosineModes, tran
 from femihcp.inverse.movies.filling import fill, holes_are_small
 from femihcp.inverse.movies.free_decay import FreeDecay
 from femihcp.inverse.movies.passes import Passes
-from femihcp.inverse.movies.problem import MovieProblem, MovieSolution, SurfaceFields, map_of
+from femihcp.inverse.movies.problem import FluxErrors, MovieProblem, MovieSolution, SurfaceFields, map_of
 from femihcp.inverse.solution import Tuning
+from femihcp.inverse.solvers import cosine_recursions
+from femihcp.inverse.solvers.cosine_covariance import PlateCovariance
 from femihcp.problem import bodies, boundaries
 from femihcp.problem.anisotropy import is_aligned
 from femihcp.problem.arrays import Array, Flags, Indices
@@ -162,6 +164,38 @@ def _sd(modes: CosineModes, present: Flags, bands: list[Band]) -> Array:
     return np.multiply(np.sqrt(by_time[:, None]).astype(found.dtype), across, out=found)
 
 
+def _errors(modes: CosineModes, present: Flags, bands: list[Band], mean_flux: Array) -> FluxErrors:
+    """At the pixels. `mean_flux` (times,) is that of the estimate."""
+    problem = modes.problem
+    solvers = [modes.solver(band.modes, present, band.noise) for band in bands]
+    products = [PlateCovariance(solver, band.prior) for solver, band in zip(solvers, bands, strict=True)]
+
+    def covariance(forces: Array) -> Array:
+        table = transformed(fft.dctn, forces.copy(), modes.shape)
+        for band, product in zip(bands, products, strict=True):
+            table[:, band.modes] = product(table[:, band.modes])
+        return transformed(fft.idctn, table, modes.shape)
+
+    def effect(change: Array) -> MovieSolution:
+        table = np.pad(transformed(fft.dctn, change.copy(), modes.shape), ((problem.lead.first, 0), (0, 0)))
+        rises = np.zeros((2, *table.shape))
+        for band, solver in zip(bands, solvers, strict=True):
+            flux = np.ascontiguousarray(table[:, band.modes])
+            for rise, reader in zip(rises, solver.outputs, strict=True):
+                cosine_recursions.respond(solver.steps, reader, flux, own := np.empty(flux.shape))
+                rise[:, band.modes] = own
+        fitted, wall = (transformed(fft.idctn, rise[problem.lead.first :], modes.shape) for rise in rises)
+        found = MovieSolution("", SurfaceFields(change, None, wall))
+        found.fitted[problem.lead.path] = fitted[problem.rows(problem.lead)]
+        before, after = (
+            plate_balance(modes.wall, problem.times, mean_flux + part) for part in (0, change.mean(axis=1))
+        )
+        found.power, found.elsewhere, found.stored = math.prod(modes.sizes) * np.subtract(after, before)
+        return found
+
+    return FluxErrors(covariance, np.asarray(_sd(modes, present, bands), dtype=float), effect)
+
+
 def separable(problem: MovieProblem, with_temperatures: bool, tuning: CosineTuning | None = None) -> MovieSolution:
     baseline, count = problem.lead.first, len(problem.clock)
     with threadpool_limits(1, "blas"):
@@ -190,6 +224,7 @@ def separable(problem: MovieProblem, with_temperatures: bool, tuning: CosineTuni
         solution.fitted[problem.lead.path] = temperatures[0][problem.rows(problem.lead)]
     balance = plate_balance(modes.wall, problem.times, np.array(passes.notes["mean"][baseline:]))
     solution.power, solution.elsewhere, solution.stored = (math.prod(modes.sizes) * part for part in balance)
+    solution.errors = _errors(modes, present, bands, balance[0]) if problem.is_bounded else None
     finest = max(modes.plain_wavenumbers[band.modes].max() for band in bands if band.live)
     solution.details["regularisation"] = {
         "rule": "marginal likelihood in each band of wavenumber",

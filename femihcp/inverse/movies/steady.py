@@ -142,12 +142,12 @@ def _noise_variance(found: LawEstimate, samples: Array) -> Array:
 
 
 class _Simulation:
-    """A movie simulated from some maps. Its `bias` is what the same estimate gets wrong, chiefly in the first frames."""
+    """A movie simulated from some maps. Its `bias` is what the same estimate gets wrong, chiefly at first."""
 
     def __init__(self, refit: _Refit, values: Array, to_nodes: ToNodes) -> None:
         experiment = refit.problem.experiment
         nodal = [to_nodes(value) for value in values]
-        self.laws = dict(zip(experiment.unknowns, map(SurfaceField, nodal), strict=True))
+        self.laws = dict(zip(refit.problem.paths, map(SurfaceField, nodal), strict=True))
         pairs = zip(
             experiment.observations, experiment.predict_records(self.laws, experiment.observations), strict=True
         )
@@ -225,14 +225,14 @@ def steady_maps(
             del simulation  # It is as large as the movie, and so is the next.
             change = _Simulation(refit, values + samples[0], to_nodes).bias - bias
             variances = variances + _variance_of_correction(change, samples[0], to_nodes)
-            for path, *parts in zip(experiment.unknowns, of_mesh, _sizes(fit, values), np.sqrt(variances), strict=True):
+            for path, *parts in zip(problem.paths, of_mesh, _sizes(fit, values), np.sqrt(variances), strict=True):
                 note_mesh_error(solution, path, *(part[separated] for part in parts))
             variances = variances + of_mesh**2
     sds = np.sqrt(variances + (problem.model.accuracy * found.by_rise) ** 2)
     points = problem.lead.layout.points
     # A fit could go below zero between the points, so each node takes its nearest point's sd and flag.
     nearest = np.flatnonzero(valid)[KDTree(problem.station.points[valid]).query(to_nodes.surface.points)[1]]
-    for path, value, sd in zip(experiment.unknowns, values, sds, strict=True):
+    for path, value, sd in zip(problem.paths, values, sds, strict=True):
         solution.values[path] = PointField(to_nodes(value), value, points)
         if experiment.reuse.band:
             solution.sd[path] = PointField(sd[nearest], sd, points)
@@ -240,7 +240,7 @@ def steady_maps(
             solution.extras[path, "determined"] = PointField(1.0 * separated[nearest], 1.0 * separated, points)
         if movie.seen_nodes is not None:
             solution.extras[path, "seen"] = SurfaceField(movie.seen_nodes)
-    for path, shift in zip(experiment.unknowns, found.by_drift, strict=True) if convective_pairs(solution.sd) else ():
+    for path, shift in zip(problem.paths, found.by_drift, strict=True) if convective_pairs(solution.sd) else ():
         solution.extras[drift_name(path)] = PointField(shift[nearest], shift, points)
     if (share := 1 - separated[valid].mean()) > 0:
         solution.warnings.append(

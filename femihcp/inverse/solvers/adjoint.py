@@ -182,6 +182,13 @@ class AdjointPosterior:
             found[:, factor.family.modes] = np.sum(factor.to_values**2, axis=1, keepdims=True)
         return found
 
+    def covariance(self, forces: Array) -> Array:
+        """The product of the values' covariance with forces (times, modes)."""
+        found = np.empty_like(forces)
+        for factor in self._factors:
+            found[:, factor.family.modes] = factor.to_values @ (factor.to_values.T @ forces[:, factor.family.modes])
+        return found
+
     @cached_property
     def _standardised(self) -> list[Array]:
         """For each family, the surrogate's mean over `root`."""

@@ -147,9 +147,11 @@ class ConjugateGradientPosterior:
         self.converged &= solved.converged
         return solved.columns
 
-    def mean(self) -> Array:
+    def mean(self, forces: Array | None = None) -> Array:
+        """With `forces` (values,), such as the multipliers of bounds, it is moved by H⁻¹ forces."""
         start = self._solver.start
         right = self._solver.model.gradient(self._solver.residuals[:, None]) - self._penalised(start[:, None])
+        right = right if forces is None else right + forces[:, None]
         return start + self._solve(right, _STEP_TOLERANCE, _NEGLIGIBLE * np.abs(start).max())[:, 0]
 
     def approximate_mean(self) -> Array:
@@ -157,6 +159,10 @@ class ConjugateGradientPosterior:
         start = self._solver.start
         approximation = self._solver.approximation(self._smoothing)
         return start + approximation.solve(-self._penalised(start[:, None]), self._solver.residuals[:, None])[:, 0]
+
+    def approximate_covariance(self, forces: Array) -> Array:
+        """Ĥ⁻¹ forces (values,)."""
+        return self._solver.approximation(self._smoothing).solve(forces[:, None])[:, 0]
 
     def evidence(self) -> Evidence:
         """At the approximate mean."""

@@ -54,16 +54,22 @@ def _of_movie(experiment: Experiment, movie: MovieSolution) -> FieldFit:
 
 def _of_steady_maps(problem: MovieProblem, movie: MovieSolution) -> FieldFit:
     """What the law leaves of the reduced flux comes off the lead map, as the wall under each point would show it."""
-    experiment, lead, fit = problem.experiment, problem.lead, LawFit(problem)
-    maps = dict(zip(experiment.unknowns, fit(movie.at_points).values, strict=True))
-    law = experiment.known({path: Evaluated(values) for path, values in maps.items()}).boundaries[problem.boundary]
-    places = variables_at(experiment.nominal.body, problem.station.points)
-    left = movie.at_points.flux - net_flux(law, {**places, "t": problem.times[:, None], "T": movie.at_points.wall})
-    movie.fitted[lead.path] = movie.fitted[lead.path] - fit.rises_under(np.nan_to_num(left))[problem.rows(lead)]
+    experiment, parts = problem.experiment, problem.parts
+    maps: dict[str, Array] = {}
+    for part, reduced in zip(parts, movie.parts, strict=True):
+        lead, fit, fields = part.lead, LawFit(part), reduced.at_points
+        maps |= zip(part.paths, fit(fields).values, strict=True)
+        law = experiment.known({path: Evaluated(maps[path]) for path in part.paths}).boundaries[part.boundary]
+        places = variables_at(experiment.nominal.body, part.station.points)
+        left = fields.flux - net_flux(law, {**places, "t": part.times[:, None], "T": fields.wall})
+        movie.fitted[lead.path] = movie.fitted[lead.path] - fit.rises_under(np.nan_to_num(left))[part.rows(lead)]
 
     def simulate() -> list[Array]:
-        to_nodes = ToNodes(problem, np.isfinite(list(maps.values())).all(axis=0))
-        return experiment.predict_records({path: SurfaceField(to_nodes(values)) for path, values in maps.items()})
+        nodal = {}
+        for part in parts:
+            to_nodes = ToNodes(part, np.isfinite([maps[path] for path in part.paths]).all(axis=0))
+            nodal |= {path: SurfaceField(to_nodes(maps[path])) for path in part.paths}
+        return experiment.predict_records(nodal)
 
     whole = _of_movie(experiment, movie)
     return FieldFit(whole.records, whole.reuse, maps, simulate)
