@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from femihcp.conduction.loads import SurfaceField
 from femihcp.inverse.solution import PointField
 from femihcp.problem.arrays import Array, Sparse
 from femihcp.problem.formula import Variables
@@ -103,6 +104,13 @@ class DetailedField(PointField):
     patches: Sequence[Patch]
     is_sd: bool = False
     bounds: tuple[float | None, float | None] = (None, None)
+
+    def __eq__(self, other: object) -> bool:
+        """To the mesh it is its nodal field, so a model that has just solved that need not solve again."""
+        return isinstance(other, SurfaceField) and other.values is self.values
+
+    def __hash__(self) -> int:
+        return id(self.values)
 
     def __call__(self, variables: Variables) -> Array:
         nodal = super().__call__(variables)

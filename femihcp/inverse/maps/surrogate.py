@@ -14,8 +14,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg, optimize, sparse
+from scipy.spatial import KDTree
 
 from femihcp.conduction.solvers import SaddlePoints, Solve
+from femihcp.geometry import simplices
+from femihcp.geometry.surface import Surface
 from femihcp.inverse.maps.covariance import Covariance
 from femihcp.inverse.maps.jacobian import Jacobian
 from femihcp.inverse.maps.spectrum import Spectrum, information_of
@@ -30,6 +33,8 @@ _TRACE_PROBES = 6
 _LEAST_PATTERN, _MOST_PATTERNS = 0.05, 400
 #: The three coefficients are fitted at so many wavenumbers, within a factor of e⁸ of their first guesses.
 _FITTED_WAVENUMBERS, _FIT_RANGE = 12, 8.0
+#: Heat from a hidden side is of no account where it is less than this share of a reading.
+_LEAST_THROUGH = 1e-4
 
 
 class SurfaceSurrogate:
@@ -39,7 +44,7 @@ class SurfaceSurrogate:
         self, jacobian: Jacobian, spectra: Sequence[Spectrum], covariance: Covariance, saddle_points: SaddlePoints
     ) -> None:
         self.problem = jacobian.problem
-        self.gains = jacobian.gains
+        self.gains = sparse.csr_array(_through_thin_walls(jacobian) @ sparse.diags_array(jacobian.gains))
         self.covariance = covariance
         self.saddle_points = saddle_points
         self._spectra = spectra
@@ -92,15 +97,15 @@ class Shell:
         mass = sparse.block_diag([field.surface.mass for field in self._fields], format="csr")
         laplacian = sparse.block_diag([field.surface.laplacian for field in self._fields], format="csr")
         self._shell = sparse.csc_array(diagonal(alpha) @ mass + diagonal(beta) @ laplacian)
-        self._load = mass @ diagonal(surrogate.gains)
-        self._through = diagonal(direct * surrogate.gains)
+        self._load = mass @ surrogate.gains
+        self._through = diagonal(direct) @ surrogate.gains
         self._scales, self._inverse = self._factorised()
 
     def _factorised(self) -> tuple[Array, Solve]:
         surrogate = self._surrogate
         roughness = sparse.block_diag(weighted_roughness(self._fields, self.smoothing), format="csr")
         middle = surrogate.density @ self._through
-        top = roughness.T @ roughness + self._through @ middle
+        top = roughness.T @ roughness + self._through.T @ middle
         saddle = sparse.block_array(
             [[top, middle.T, -self._load.T], [middle, surrogate.density, self._shell], [-self._load, self._shell, None]]
         )
@@ -115,7 +120,7 @@ class Shell:
         size = len(right)
         whole = np.zeros((3 * size, right.shape[1]))
         whole[size : 2 * size] = loads
-        whole[:size] = right + self._through @ whole[size : 2 * size]
+        whole[:size] = right + self._through.T @ whole[size : 2 * size]
         found = self._scales[:, None] * self._inverse(self._scales[:, None] * whole)
         return found[:size], self._through @ found[:size] + found[size : 2 * size]
 
@@ -161,6 +166,48 @@ class Shell:
             smooth = field.local_mean(max(count, field.free) / window, self._surrogate.problem.informed(field))
             means[field.part] = np.column_stack([smooth(column) for column in values[field.part].T])
         return means
+
+
+def _through_thin_walls(jacobian: Jacobian) -> Sparse:
+    """(values, values): the flux that each node feels, which on a fin includes a share of that on its hidden side.
+
+    Without it the surrogate takes that side as unread, and conjugate gradients need several times as many steps.
+    """
+    problem = jacobian.problem
+    felt = sparse.eye_array(problem.size, format="csr")
+    shares = abs(problem.sampler).T
+    if not problem.on_heated_face or (is_read := shares.sum(axis=1) > 0).all():
+        return felt
+    points = np.vstack([field.surface.points for field in problem.fields])
+    normals = np.vstack([_normals(field.surface) for field in problem.fields])
+    read, hidden = np.flatnonzero(is_read), np.flatnonzero(~is_read)
+    # With its normal turned round, a node lies nearest to the one straight behind it.
+    size = problem.fields[0].surface.element_size
+    tree = KDTree(np.hstack([points[hidden], -4 * size * normals[hidden]]))
+    behind = hidden[tree.query(np.hstack([points[read], 4 * size * normals[read]]))[1]]
+    depths = np.einsum("px,px->p", points[read] - points[behind], normals[read])
+    is_across = np.einsum("px,px->p", normals[read], normals[behind]) < -0.5
+    is_across &= np.linalg.norm(points[read] - points[behind], axis=1) < depths + size
+    if not is_across.any():
+        return felt
+    read, behind = read[is_across], behind[is_across]
+    changes = np.zeros((problem.size, 2))
+    gaps, nearest = KDTree(points[behind]).query(points[hidden])
+    changes[hidden, 0] = (gaps < size) & (np.einsum("px,px->p", normals[hidden], normals[behind[nearest]]) > 0.5)
+    changes[is_read, 1] = 1
+    from_behind, own = (shares @ np.abs(jacobian.apply(changes)))[read].T
+    through = np.minimum(from_behind / np.maximum(own, 1e-300), 1.0)
+    kept = through > _LEAST_THROUGH
+    return felt + sparse.csr_array((through[kept], (read[kept], behind[kept])), shape=felt.shape)
+
+
+def _normals(surface: Surface) -> Array:
+    """Outward, at the nodes."""
+    corners = surface.points[simplices.vertices_of(surface.facets)]
+    of_facets = simplices.normal_of((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))
+    sums = np.zeros(surface.points.shape)
+    np.add.at(sums, surface.facets, of_facets[:, None])
+    return simplices.unit(sums)
 
 
 def _leading_patterns(density: Sparse, common: Sparse, capacitance: Array) -> Array:
