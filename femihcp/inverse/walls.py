@@ -85,6 +85,16 @@ class Feet:
     normals: Array
     regions: Indices
 
+    def materials(self, mesh: Mesh, known: Problem) -> Indices:
+        """A number for the material under each point."""
+        names = bodies.region_materials(known.body)
+        return np.asarray(np.unique([names[region] for region in mesh.regions], return_inverse=True)[1][self.regions])
+
+    def heating_depths(self, experiment: Experiment, time: float) -> Array:
+        """√(α t) under each point, with the mean α of all directions."""
+        diffusivities = np.array([experiment.sizing.tensor(name, 3).trace() / 3 for name in experiment.mesh.regions])
+        return np.sqrt(diffusivities[self.regions] * (time - experiment.start))
+
 
 _feet: WeakKeyDictionary[Places, tuple[Mesh, Feet]] = WeakKeyDictionary()
 

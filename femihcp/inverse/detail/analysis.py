@@ -17,7 +17,6 @@ from femihcp.inverse.detail.responses import WallResponses
 from femihcp.inverse.detail.shrinkage import Shrinkage
 from femihcp.inverse.detail.wavebands import RATIO, WaveBands, collocation, ladder
 from femihcp.inverse.walls import true_walls
-from femihcp.problem import bodies
 from femihcp.problem.arrays import Array, Flags, Indices, Sparse
 from femihcp.problem.measurements import blur_of
 from femihcp.problem.quantities import number
@@ -72,10 +71,7 @@ class Analysis:
         self._in_focus = self._through_lens(np.ones((len(picture.rows), 1)))
         noise = self._bands.split(self._gather @ self._sharpened(picture.noise))
         self._shrinkage = Shrinkage(self.surface.points, self._pieces, self.knots, noise)
-        diffusivities = np.array([experiment.sizing.tensor(name, 3).trace() / 3 for name in experiment.mesh.regions])
-        self._depths = np.sqrt(
-            diffusivities[picture.feet.regions[nearest]] * (picture.item.times[-1] - experiment.start)
-        )
+        self._depths = picture.feet.heating_depths(experiment, picture.item.times[-1])[nearest]
         rim = self.surface.points[self.surface.rim & ~_is_insulated_edge(picture, self.surface)]
         self._from_rim = KDTree(rim).query(self.surface.points)[0] if len(rim) else np.inf
         self._to_valid = _back_to_valid(picture, self.surface, self._gather)
@@ -107,12 +103,13 @@ class Analysis:
         trusts = np.column_stack([self._trust(*own) for own in triples])
         found = []
         for index, bands in enumerate(self._bands.split(self._gather @ self._sharpened(trusts * left))):
-            chosen, signals, errors = self._shrinkage.of(bands, responses, scales[index])
             trust = self._gather @ trusts[:, index]
-            errors += signals * ((1 - trust) ** 2 + self._wall_errors())
-            # What gets through of the mesh's ripple has about one and a half elements to a wave.
-            band = np.abs(np.log(self.knots * self.picture.size / (3 * CARRIED))).argmin()
-            errors[band] += (trust * (self._gather @ ripples[:, index])) ** 2
+            ripple = (trust * (self._gather @ ripples[:, index])) ** 2
+            # What gets through of the mesh's ripple lies about one wave to an element, within an octave or so.
+            shares = np.exp(-np.log(self.knots * self.picture.size / (2 * np.pi)) ** 2)
+            floors = np.outer(shares / shares.sum(), ripple)
+            chosen, signals, errors = self._shrinkage.of(bands, responses, scales[index], floors)
+            errors += signals * ((1 - trust) ** 2 + self._wall_errors()) + (1 - chosen**2) * floors
             chosen = chosen if gains is None else gains[index]
             found.append(Split(chosen, chosen * bands, signals, errors, (1 - trusts[:, index]) * left[:, index]))
         return found
@@ -174,9 +171,7 @@ def collocated(responses: Array) -> Array:
 def _surface_of(picture: Picture) -> tuple[PointSurface, Sparse, Indices, Indices]:
     """With the matrix (points, valid points) that takes readings to it, the map's nearest points, and the pieces."""
     layout, feet = picture.item.layout, picture.feet
-    materials = list(bodies.region_materials(picture.experiment.nominal.body).items())
-    names = [dict(materials)[region] for region in picture.experiment.mesh.regions]
-    pieces = np.unique(names, return_inverse=True)[1][feet.regions]
+    pieces = feet.materials(picture.experiment.mesh, picture.experiment.nominal)
     nearest: Indices = picture.rows
     gather = sparse.eye_array(len(picture.rows), format="csr")
     if (merged := picture.merged) is not None:

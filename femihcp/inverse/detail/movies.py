@@ -172,7 +172,7 @@ class MovieDetail:
 
 def _left_by_mesh(picture: Picture, white: Array, uniform: Array, ripple: Array) -> Array:
     """What a spline on the nodes leaves of the frames. It is taken twice, so as not to straighten a smooth field."""
-    carried = picture.carried(_stretches(picture, white)[0], uniform, ripple)
+    carried = picture.carried(_stretches(picture, white)[0], uniform, ripple, is_bare=True)
     remainder = picture.left_by_spline(uniform, ripple, carried / _TWICE)
     left = np.empty(white.shape, dtype=np.float32)
     for batch in frame_batches(white.shape):

@@ -162,7 +162,12 @@ class Picture:
         return self.pooled(counts / self.block.surface.areas, counts > 0) * np.exp(self.pooled(logarithms, counts > 0))
 
     def remainder(self, weights: Array, wavenumbers: Array | float) -> Callable[[Array], Array]:
-        """A function that takes from pictures (valid points, k) their thin-plate spline on the nodes.
+        """A function that takes from pictures (valid points, k) their `spline`."""
+        spline = self.spline(weights, wavenumbers)
+        return lambda columns: columns - self.sampler @ spline(columns)
+
+    def spline(self, weights: Array, wavenumbers: Array | float) -> Callable[[Array], Array]:
+        """A function that fits a thin-plate spline (nodes, k) to pictures (valid points, k).
 
         The spline halves waves of these `wavenumbers` (nodes,). `weights` are those of the points in its fit.
         """
@@ -171,7 +176,7 @@ class Picture:
         normal = gather @ self.sampler + roughness.T @ roughness
         # A part of the boundary that no reading reaches would leave the matrix singular.
         solve = factorize(normal + sparse.diags_array(1e-12 * normal.diagonal() + 1e-300), Work())
-        return lambda columns: columns - self.sampler @ solve(gather @ columns)
+        return lambda columns: solve(gather @ columns)
 
     @cached_property
     def noise(self) -> Array:
@@ -226,27 +231,31 @@ class Picture:
         return _stands_out(left, self.sd, cells_of(points, max(self._spacing, size / 2)), rises, spots=False)
 
     def left_by_spline(self, uniform: Array, ripple: Array, wavenumbers: Array) -> Callable[[Array], Array]:
-        """As `remainder`, for the pictures' ratio to the rise under a uniform load, which is smooth across joints.
+        """As `remainder`, but across joints for the pictures' ratio to the rise under a uniform load.
 
         `uniform` and `ripple` are as for `ripple`.
         """
+        if not np.ptp(self.feet.materials(self.model.space.mesh, self.experiment.nominal)):
+            return self.remainder(self.sd**-2, wavenumbers)
         rises = np.abs(self.at_points(uniform))
         rises = np.maximum(rises, _LEAST_RISE * rises.max())[:, None]
         remainder = self.remainder(1 / (ripple**2 + _SLIGHT_RIPPLE**2), wavenumbers)
         return lambda columns: rises * remainder(columns / rises)
 
-    def carried(self, columns: Array, uniform: Array, ripple: Array) -> Array:
+    def carried(self, columns: Array, uniform: Array, ripple: Array, is_bare: bool = False) -> Array:
         """The wavenumber (nodes,) that the mesh is to halve, for these pictures (valid points, k).
 
         Where they hold detail that would alias, it is that of `CARRIED`. Elsewhere the mesh takes all that it can, as
-        it knows the edges, holes and joints that a plane wall does not.
+        it knows the edges, holes and joints that a plane wall does not. A fit that `is_bare` can follow more
+        than a map.
         """
         left = self.left_by_spline(uniform, ripple, self._followed(self.sizes))(columns)
         expected = self.sd[:, None] ** 2 + (ripple[:, None] * self.smoothed(np.abs(columns))) ** 2
         counts = self._shares.sum(axis=0)
         excess = (left**2 / expected).max(axis=1) @ self._shares / np.maximum(counts, 1e-300)
         shares = np.log(self.pooled(excess, counts > 0).clip(1, _ALIASING)) / math.log(_ALIASING)
-        return FINEST * (CARRIED / FINEST) ** shares / self.sizes
+        finest = self._followed(self.sizes) if is_bare else FINEST / self.sizes
+        return finest ** (1 - shares) * (CARRIED / self.sizes) ** shares
 
     def ripple(self, uniform: Array) -> Array:
         """The mesh's error along the surface, as a share of the rise at each valid point.

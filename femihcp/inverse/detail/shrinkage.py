@@ -62,15 +62,17 @@ class Shrinkage:
         whole = noise.sum(axis=1)
         self._overlaps = np.einsum("sbp,sp->b", noise, whole) / np.einsum("sbp,sbp->b", noise, noise)
 
-    def of(self, bands: Array, responses: Array, scale: float = 1.0) -> Shrunk:
+    def of(self, bands: Array, responses: Array, scale: float, floors: Array) -> Shrunk:
         """For the `bands` (bands, points) of a picture whose noise has `scale` times the samples' variance.
 
-        `responses` (bands, points) is how strongly each answers a flux; zero where it cannot be inverted.
+        `responses` (bands, points) is how strongly each answers a flux; zero where it cannot be inverted. `floors`
+        is the variance that the model's own error adds to each.
         """
         found = Shrunk(*np.zeros((3, *bands.shape), dtype=np.float32))
         carried: Array | float = np.inf
         for band, (near, wide) in enumerate(zip(self.windows, self._wide, strict=True)):
-            level, freedom = scale * self._levels[band], self._freedoms[band]
+            level = scale * self._levels[band] + floors[band] / self._overlaps[band]
+            freedom = self._freedoms[band]
             excess = near.mean(bands[band] ** 2) / level
             widely = wide.mean(np.minimum(excess, _MOST_IN_WIDE))
             # Stripes gain freedom only in proportion to the window's width, so no more than that is counted.
