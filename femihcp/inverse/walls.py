@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from femihcp.conduction.model import Places
 from femihcp.geometry.locate import Located, locate
@@ -89,6 +90,15 @@ class Feet:
         """A number for the material under each point."""
         names = bodies.region_materials(known.body)
         return np.asarray(np.unique([names[region] for region in mesh.regions], return_inverse=True)[1][self.regions])
+
+    def from_joints(self, mesh: Mesh, known: Problem) -> Array:
+        """How far each point is from the nearest one on another material; infinite if there is none."""
+        materials = self.materials(mesh, known)
+        distances = np.full(len(materials), np.inf)
+        for own in (materials == material for material in np.unique(materials)):
+            if not own.all():
+                distances[own] = KDTree(self.points[~own]).query(self.points[own])[0]
+        return distances
 
     def heating_depths(self, experiment: Experiment, time: float) -> Array:
         """√(α t) under each point, with the mean α of all directions."""

@@ -41,7 +41,9 @@ def plate_rise(layers, times, **law):
 
 def along_top(times, readings):
     points = np.column_stack([ALONG, 0 * ALONG])
-    return f.Map(boundary="top", time=times, readings=readings, points=points, coordinates=("x", "y"), noise=f.Noise(1e-3))
+    return f.Map(
+        boundary="top", time=times, readings=readings, points=points, coordinates=("x", "y"), noise=f.Noise(1e-3)
+    )
 
 
 @pytest.mark.parametrize("extent", ["map", "movie"])
@@ -62,7 +64,7 @@ def test_one_dimension_takes_the_tapering_wall_with_its_contact_and_its_paint(ex
 
 def test_a_fin_that_is_heated_on_both_sides_is_half_as_thick(tmp_path):
     body = strip(tmp_path / "fin.msh", lambda _: 1e-3, lambda x, _: x > 0.19, heated=("top", "bottom"))
-    reading = plate_rise((f.Layer(5e-4, "steel"),), np.array([1.0]))[0]
+    reading = plate_rise((f.Layer(5e-4, "steel"),), np.array([0.0, 1.0]))[1]
     problem = problem_of(body, {"top": f.Boundary(f.Unknown("map"))}, along_top(1.0, np.full(len(ALONG), reading)))
     assert f.estimate(problem, f.OneDimensional()).boundaries["top"]["flux"].values == pytest.approx(1e4, rel=0.002)
 

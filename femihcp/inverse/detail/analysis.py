@@ -106,7 +106,7 @@ class Analysis:
             trust = self._gather @ trusts[:, index]
             ripple = (trust * (self._gather @ ripples[:, index])) ** 2
             # What gets through of the mesh's ripple lies about one wave to an element, within an octave or so.
-            shares = np.exp(-np.log(self.knots * self.picture.size / (2 * np.pi)) ** 2)
+            shares = np.exp(-(np.log(self.knots * self.picture.size / (2 * np.pi)) ** 2))
             floors = np.outer(shares / shares.sum(), ripple)
             chosen, signals, errors = self._shrinkage.of(bands, responses, scales[index], floors)
             errors += signals * ((1 - trust) ** 2 + self._wall_errors()) + (1 - chosen**2) * floors

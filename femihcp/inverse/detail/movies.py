@@ -110,7 +110,7 @@ class MovieDetail:
         self, picture: Picture, frames: Frames, white: Array, uniform: Array, heated: str, kept: Components | None
     ) -> None:
         self.frames = frames
-        ripple = picture.ripple(uniform)
+        ripple = np.maximum(picture.ripple(uniform), _beside_joints(picture))
         left = _left_by_mesh(picture, white, uniform, ripple)
         vectors, norms = (kept.vectors, kept.norms) if kept else _principal(left, picture)
         picture.allow_for_meridians(left.T @ vectors[:, :_AT_ONCE])
@@ -168,6 +168,15 @@ class MovieDetail:
                 self._sums, (flux @ own_kept, variance, flux**2 @ own_signals, wall @ own_kept), strict=True
             ):
                 total[:, rows] += shares * part
+
+
+def _beside_joints(picture: Picture) -> Array:
+    """The share (valid points,) of the rise that is a joint's boundary layer. It widens with time, so no one picture of
+    the body's response describes it, and it is left to the mesh.
+    """
+    experiment, feet = picture.experiment, picture.feet
+    distances = feet.from_joints(experiment.mesh, experiment.nominal)
+    return np.exp(-distances / (feet.heating_depths(experiment, experiment.end) + picture.size / 4))[picture.rows]
 
 
 def _left_by_mesh(picture: Picture, white: Array, uniform: Array, ripple: Array) -> Array:

@@ -5,7 +5,6 @@ So the body is solved under a guess, and only what that leaves of the readings, 
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from femihcp.inverse.detail.pictures import Picture
 from femihcp.inverse.movies.pointwise import pointwise
@@ -24,15 +23,12 @@ def first_guess(problem: MovieProblem) -> Array | None:
     experiment = problem.experiment
     mesh = problem.model.space.mesh
     feet = feet_of(mesh, problem.station)
-    pieces = feet.materials(mesh, experiment.nominal)
-    if not np.ptp(pieces):
+    distances = feet.from_joints(mesh, experiment.nominal)
+    if np.isinf(distances).all():
         return None
     with checkpoints.scope("first-guess"):
         flux = pointwise(problem, False).at_points.flux
     valid = np.isfinite(flux[-1])
-    distances = np.empty(len(pieces))
-    for piece in np.unique(pieces):
-        distances[pieces == piece] = KDTree(feet.points[pieces != piece]).query(feet.points[pieces == piece])[0]
     depths = feet.heating_depths(experiment, problem.times[-1])
     picture = Picture(experiment, problem.lead, valid, np.ones(len(valid)))
     weights = 1 / (np.exp(-2 * distances / (_FADING * depths)) + _FAR**2)
