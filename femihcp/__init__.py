@@ -15,8 +15,8 @@ _MODULES = {
     "files.case": "load_case",
     "files.gauge": "load_gauge",
     "geometry.sampled": "SampledField",
-    "problem.bodies": "Block BluntedCone CadBody Calorimeter Contact Cylinder Group Layer MeshBody Plate "
-    "RibbonThermocouple Rod SlippingCylinder Sphere ThickCylinder",
+    "problem.bodies": "Block BluntedCone CadBody Calorimeter CoaxialThermocouple Contact Cylinder GardonGauge Group "
+    "Layer MeshBody NullPointCalorimeter Plate RibbonThermocouple Rod SlippingCylinder Sphere ThickCylinder",
     "problem.boundaries": "Boundary Coating",
     "problem.camera": "Camera",
     "problem.errors": "ComputationError InputError",

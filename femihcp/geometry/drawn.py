@@ -1,4 +1,4 @@
-"""The five named shapes, meshed by Gmsh from the scripts in `meshes/`."""
+"""The named shapes, meshed by Gmsh from the scripts in `meshes/`."""
 
 import math
 import threading

@@ -177,6 +177,52 @@ class RibbonThermocouple(_Shape):
 
 
 @dataclass(frozen=True, kw_only=True)
+class CoaxialThermocouple(_Shape):
+    """A wire in an insulated tube, flush in a host. Boundaries: front, back, sides.
+
+    Regions: core, insulation, tube, host. The junction is on the face, at the rim of the core.
+    """
+
+    shape = "coaxial_thermocouple"
+    core_radius: Length
+    insulation_thickness: Length
+    tube_radius: Length
+    host_radius: Length
+    length: Length
+    regions: Mapping[str, str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NullPointCalorimeter(_Shape):
+    """A cylinder with a hole from its back to `nose_thickness` under its face. Boundaries: front, back, sides.
+
+    The junction is in the middle of the hole's bottom, and the hole is insulated.
+    """
+
+    shape = "null_point_calorimeter"
+    radius: Length
+    length: Length
+    cavity_radius: Length
+    nose_thickness: Length
+    material: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class GardonGauge(_Shape):
+    """A round foil with its rim on a heat sink. Boundaries: front, back, sink. Regions: foil, wire.
+
+    The junction is in the middle of the foil's back. A wire from there has its other end on the sink.
+    """
+
+    shape = "gardon_gauge"
+    foil_radius: Length
+    foil_thickness: Length
+    regions: Mapping[str, str]
+    wire_radius: Length | None = None
+    wire_length: Length | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class MeshBody(_Shape):
     """The user's own mesh. `length_unit` is metres per unit of the file; `regions` maps names to materials.
 
@@ -199,7 +245,10 @@ class CadBody(MeshBody):
 
 
 Wall: TypeAlias = Plate | Rod | Cylinder | Sphere
-Drawn: TypeAlias = ThickCylinder | BluntedCone | SlippingCylinder | Calorimeter | RibbonThermocouple
+RoundGauge: TypeAlias = Calorimeter | CoaxialThermocouple | NullPointCalorimeter | GardonGauge
+GaugeBody: TypeAlias = RoundGauge | RibbonThermocouple
+OnePiece: TypeAlias = ThickCylinder | BluntedCone | NullPointCalorimeter
+Drawn: TypeAlias = ThickCylinder | BluntedCone | SlippingCylinder | GaugeBody
 Body: TypeAlias = Wall | Block | Drawn | MeshBody | CadBody
 
 
@@ -229,7 +278,7 @@ def region_materials(body: Body) -> dict[str, str]:
     """The material of each region, by the region's name."""
     if isinstance(body, Layered):
         return {f"layer {index}": layer.material for index, layer in enumerate(body.layers)}
-    if isinstance(body, ThickCylinder | BluntedCone):
+    if isinstance(body, OnePiece):
         return {"body": body.material}
     return dict(body.regions)
 
@@ -256,4 +305,10 @@ def junction_of(body: Body) -> tuple[float, float] | None:
         return 0.0, number(body.slug_thickness)
     if isinstance(body, RibbonThermocouple):
         return 0.0, number(body.ribbon_thickness) / 2
+    if isinstance(body, CoaxialThermocouple):
+        return number(body.core_radius), 0.0
+    if isinstance(body, NullPointCalorimeter):
+        return 0.0, number(body.nose_thickness)
+    if isinstance(body, GardonGauge):
+        return 0.0, number(body.foil_thickness)
     return None

@@ -24,6 +24,8 @@ def boundary_names(body: Body) -> tuple[str, ...] | None:
             return ("surface", "base") if body.wall is None else ("surface", "base", "inner")
         case bodies.SlippingCylinder():
             return "cylinder", "holder"
+        case bodies.GardonGauge():
+            return "front", "back", "sink"
         case bodies.MeshBody():
             return None
     return "front", "back", "sides"
@@ -45,7 +47,7 @@ def axes_of(body: Body, dimension: int = 3) -> tuple[str, ...]:
             return (*"xy"[: len(body.size)], "depth")
         case bodies.Layered():
             return ("depth",)
-        case bodies.Calorimeter():
+        case _ if isinstance(body, bodies.RoundGauge):
             return "r", "depth"
         case bodies.RibbonThermocouple():
             return "x", "depth"
@@ -68,7 +70,7 @@ def variables_at(body: Body, points: Array) -> dict[str, Array]:
             found["x"] = found["depth"]
         case bodies.Block() | bodies.RibbonThermocouple():
             found["s"] = found["x"]
-        case bodies.Calorimeter():
+        case _ if isinstance(body, bodies.RoundGauge):
             found["s"] = found["r"]
         case bodies.ThickCylinder():
             found["s"] = number(body.radius) * np.arctan2(found["y"], found["x"])

@@ -85,8 +85,8 @@ def sensor_faults(sensor: Sensor, body: Body | None) -> Iterator[Fault]:
 def _place_faults(sensor: Sensor, body: Body) -> Iterator[Fault]:
     axes = axes_of(body)
     if sensor.point is not None:
-        if sensor.point != "junction" or not isinstance(body, bodies.Calorimeter | bodies.RibbonThermocouple):
-            rule = 'the only named point is "junction", on a calorimeter or ribbon_thermocouple'
+        if sensor.point != "junction" or not isinstance(body, bodies.GaugeBody):
+            rule = 'the only named point is "junction", on a calorimeter, a thermocouple or a gardon_gauge'
             yield Fault(rule, "Use that, or give depth or position.", "point", sensor.point)
     elif sensor.position is not None:
         allowed = (len(axes), 3) if "r" in axes else (len(axes),)

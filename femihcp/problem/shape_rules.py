@@ -17,7 +17,7 @@ def naming_faults(body: Body, materials: Iterable[str]) -> Iterator[Fault]:
     if isinstance(body, bodies.Layered):
         yield from _layer_faults(body)
         used = {f"layers.{index}.material": layer.material for index, layer in enumerate(body.layers)}
-    elif isinstance(body, bodies.ThickCylinder | bodies.BluntedCone):
+    elif isinstance(body, bodies.OnePiece):
         used = {"material": body.material}
     else:
         yield from _region_faults(body)
@@ -57,6 +57,13 @@ def _region_faults(body: Body) -> Iterator[Fault]:
             needed = ["slug", "glue", "host", *(name for name, size in optional.items() if size is not None)]
             if body.gap_radius is not None and body.gap_thickness is None:
                 yield Fault("is needed with gap_radius", "Add it, or remove gap_radius.", "gap_thickness")
+        case bodies.CoaxialThermocouple():
+            needed = ["core", "insulation", "tube", "host"]
+        case bodies.GardonGauge():
+            needed = ["foil"] if body.wire_radius is None and body.wire_length is None else ["foil", "wire"]
+            for key, other in (("wire_radius", "wire_length"), ("wire_length", "wire_radius")):
+                if getattr(body, key) is None and getattr(body, other) is not None:
+                    yield Fault(f"is needed with {other}", f"Add it, or remove {other}.", key)
         case _:
             return
     for name in body.regions.keys() - set(needed):
@@ -108,3 +115,12 @@ def _lower_limits(body: Body) -> Iterator[tuple[str, float, float, str]]:
             glue = number(body.glue_thickness)
             yield "host_width", number(body.host_width), number(body.ribbon_width) + 2 * glue, "ribbon and glue"
             yield "host_depth", number(body.host_depth), number(body.ribbon_thickness) + glue, "ribbon and glue"
+        case bodies.CoaxialThermocouple():
+            inside = number(body.core_radius) + number(body.insulation_thickness)
+            yield "tube_radius", number(body.tube_radius), inside, "the radius of core and insulation"
+            yield "host_radius", number(body.host_radius), number(body.tube_radius), "the tube's radius"
+        case bodies.NullPointCalorimeter():
+            yield "radius", number(body.radius), number(body.cavity_radius), "the cavity's radius"
+            yield "length", number(body.length), number(body.nose_thickness), "the nose's thickness"
+        case bodies.GardonGauge():
+            yield "foil_radius", number(body.foil_radius), number(body.wire_radius), "the wire's radius"

@@ -32,7 +32,7 @@ def length_scale(experiment: Experiment) -> tuple[float, str]:
     if isinstance(body, bodies.Layered) and not hasattr(body, "radius"):
         finite = sum(width for layer in body.layers if math.isfinite(width := number(layer.thickness)))
         return (finite, "finite layers' thickness") if finite else (heating_depth(experiment), "heating depth")
-    for key in ("radius", "nose_radius", "slug_thickness", "ribbon_thickness"):
+    for key in ("radius", "nose_radius", "slug_thickness", "ribbon_thickness", "core_radius", "foil_thickness"):
         if hasattr(body, key):
             return number(getattr(body, key)), key.replace("_", " ")
     return experiment.mesh.extent / 2, "half the mesh's extent"
@@ -55,6 +55,8 @@ def one_dimensional_verdict(experiment: Experiment) -> str:
         return "not in general: in a steady state heat has had time to spread along the body"
     if isinstance(body, bodies.Calorimeter | bodies.RibbonThermocouple):
         return "no: the gauge exchanges heat sideways with its glue and host"
+    if isinstance(body, bodies.GaugeBody):
+        return "not exactly: heat also flows sideways in the gauge, and design shows how much that matters"
     radius = number(getattr(body, "radius", None)) or number(getattr(body, "nose_radius", None)) / 2
     if radius and 0.44 * depth / radius > 0.05:
         return f"no: heat reaches {depth * 1e3:.3g} mm, too deep beside the surface's curvature"

@@ -113,7 +113,7 @@ def bench_of(problem: Problem, sensor: int, boundary: str, elapsed: Array) -> tu
 def biot_scale(bench: Bench, elapsed: Array) -> dict[str, Any]:
     """The L and k of Bi = h L/k: those of the metal in a gauge, and otherwise of the first region."""
     materials = materials_of(bench.ideal)
-    region = next((name for name in ("slug", "ribbon") if name in materials), next(iter(materials)))
+    region = next((name for name in ("slug", "ribbon", "core", "foil") if name in materials), next(iter(materials)))
     length, meaning = length_scale(bench.experiment(elapsed))
     conductivity = float(conductivity_at(materials[region], bench.initial))
     return {"length": length, "length_is": meaning, "conductivity": conductivity, "region": region}

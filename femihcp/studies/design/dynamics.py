@@ -107,7 +107,8 @@ def _usual_reading(experiment: Experiment) -> Reading | None:
     body, laws = experiment.nominal.body, experiment.nominal.boundaries.values()
     if isinstance(body, bodies.Calorimeter):
         return "slug"
-    if _is_endless(body) or isinstance(body, bodies.RibbonThermocouple):
+    gauges = bodies.RibbonThermocouple | bodies.CoaxialThermocouple | bodies.NullPointCalorimeter
+    if _is_endless(body) or isinstance(body, gauges):
         return "half_space"
     return "temperature" if any(law.h or law.temperature for law in laws) else None
 
