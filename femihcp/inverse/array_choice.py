@@ -1,5 +1,7 @@
 """When the readings are an array: too few points to be taken as a picture."""
 
+import math
+
 import numpy as np
 
 from femihcp.geometry.sizing import gap_between
@@ -8,7 +10,7 @@ from femihcp.problem.errors import Fault
 from femihcp.problem.frames import axes_of
 from femihcp.problem.measurements import Map, is_snapshot, times_of
 from femihcp.problem.paths import unknowns
-from femihcp.problem.problem import Problem
+from femihcp.problem.problem import Problem, measurements_of
 from femihcp.problem.quantities import Unknown, number
 
 #: Buried points are separate instruments up to this number. The cost of kriging grows as its cube.
@@ -69,7 +71,7 @@ def kriging_fault(problem: Problem) -> Fault | None:
             return Fault("a few points can fix only a flux, an h or a fluid_temperature", "Give it a value.", path)
         if owners.count(owner) > 1:
             return Fault("a few points can fix only one field on a boundary", "Give all but one of them values.", owner)
-    records = [times_of(item) for item in (*problem.maps, *(sensor for sensor in problem.sensors if sensor.fit))]
+    records = [times_of(item) for item in measurements_of(problem).values() if getattr(item, "fit", True)]
     if "movie" in fields.values() and max(map(len, records), default=0) < 4:
         return Fault("a movie needs records of four readings or more", 'Use estimate = "map".', "sensors")
     if isinstance(problem.start, Unknown) and not problem.maps:
@@ -82,7 +84,7 @@ def array_spacing(known: Problem) -> float | None:
     """How far apart the points are, as far as is known before there is a mesh. A faulty position is refused later."""
     axes = axes_of(known.body)
     rows = [[number(value) for value in sensor.position] for sensor in known.sensors if sensor.position]
-    rows = [[np.hypot(*row[:2]), row[2]] if "r" in axes and len(row) == 3 else row for row in rows]
+    rows = [[math.hypot(*row[:2]), row[2]] if "r" in axes and len(row) == 3 else row for row in rows]
     rows = [row[: -1 if isinstance(known.body, bodies.Block) else None] for row in rows if len(row) == len(rows[0])]
     gaps = [gap_between(np.array(rows))] if rows else []
     gaps += [min(item.pixel_size or (0.0,)) if item.points is None else gap_between(item.points) for item in known.maps]

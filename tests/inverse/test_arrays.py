@@ -207,7 +207,7 @@ def test_a_pattern_finer_than_the_row_is_doubted():
 
 
 def test_a_sensor_at_a_wrong_depth_is_doubted():
-    sensors = list(steady_row(ROW + [(0.015, 4e-3)]))
+    sensors = list(steady_row([*ROW, (0.015, 4e-3)]))
     sensors[-1] = replace(sensors[-1], position=(0.015, 3e-3))
     assert f.estimate(block_with(MAP, tuple(sensors))).verdict == "doubtful"
 

@@ -142,7 +142,8 @@ class BinnedChannels:
 
         Under a map it also gives the logarithm of the determinant of the noise's covariance.
         """
-        found, determinant = [np.zeros((0, columns.shape[2]))], 0.0
+        found: list[Array] = [np.zeros((0, columns.shape[2]))]
+        determinant = 0.0
         for channel in np.flatnonzero(self.read.any(axis=0)).tolist():
             rows = np.isfinite(self.variances[:, channel])
             noise = replace(self.noises[channel], white=0.0, relative=1.0)

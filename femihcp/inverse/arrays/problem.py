@@ -149,7 +149,7 @@ class ArrayProblem:
         records, fields = predicted_records(experiment, quantities, self.times, keep_fields=True)
         if not self.array.is_linear:
             require_possible(fields)
-        residuals = [item.record - record for item, record in zip(experiment.fitted, records, strict=True)]
+        residuals: list[Array] = [item.record - record for item, record in zip(experiment.fitted, records, strict=True)]
         squares = sum(np.nansum(part**2) for part in residuals)
         count = sum(np.isfinite(part).sum() for part in residuals)
         return ArrayState(values, quantities, fields, records, residuals, float(np.sqrt(squares / max(count, 1))))

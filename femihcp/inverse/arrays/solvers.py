@@ -54,7 +54,7 @@ class MapSolver:
 
     def __init__(self, jacobian: Array, channels: BinnedChannels, readings: Array, misfit: Wander | None) -> None:
         whitened, self._of_noise = channels.whitened(np.concatenate([jacobian, readings[..., None]], axis=2), misfit)
-        self._rows = np.linalg.qr(whitened, mode="r") if len(whitened) else whitened
+        self._rows = np.asarray(np.linalg.qr(whitened, mode="r")) if len(whitened) else whitened
 
     def _factor(self, prior: AmplitudePrior, held: Held | None = None) -> Array:
         """R of the least-squares problem, with the prior's rows, and with the readings as its last column."""

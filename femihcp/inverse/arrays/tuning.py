@@ -62,19 +62,20 @@ class PriorSearch:
         self._solver = lru_cache(maxsize=2)(partial(linear.solver, readings))
 
     def best(self, earlier: ArrayPrior | None) -> ArrayPrior:
+        """The envelope comes last. A search under it would take its small errors as detail between the sensors."""
         prior = earlier.on(self._times) if earlier else self._scanned()
+        prior = replace(prior, envelopes=np.ones_like(prior.envelopes))
         if self._can_disagree() and prior.misfit is None:
             # From the smooth end: without a misfit, a sensor's own error is taken as detail between the sensors.
-            prior = replace(prior, misfit=Wander(_FIRST_MISFIT * self._rise, np.ptp(self._times) or 1.0, "misfit"))
-        if self._array.is_movie:
-            prior = self._paced(self._enveloped(prior if earlier else self._searched(prior, False)))
-        prior = self._searched(prior, self._array.is_movie)
-        if (
-            prior.misfit
-            and self._deviance(exact := replace(prior, misfit=None)) < self._deviance(prior) + _WORTH_A_TERM
-        ):
-            return exact
-        return prior
+            span = float(np.ptp(self._times)) or 1.0
+            prior = replace(prior, misfit=Wander(_FIRST_MISFIT * self._rise, span, "misfit"))
+        prior = self._searched(prior, self._array.is_movie and earlier is not None)
+        if self._array.is_movie and (paced := self._paced(prior)) is not prior:
+            prior = self._searched(paced, True)
+        exact = replace(prior, misfit=None)
+        if prior.misfit and self._deviance(exact) < self._deviance(prior) + _WORTH_A_TERM:
+            prior = exact
+        return self._enveloped(prior) if self._array.is_movie else prior
 
     def _can_disagree(self) -> bool:
         """Whether there are more readings than the fields could follow. Each sensor of a movie has its own history."""
@@ -144,10 +145,10 @@ class PriorSearch:
             own = KrigedFields(self._linear, prior).of_amplitudes
             block = HistoryBlock("", prior.paced / prior.time_scale, 2)
             mean = self._solver(prior.misfit).amplitudes(own).mean
-            penalties = block.penalties(mean / own.envelope, None)
+            penalties = block.penalties(mean, None)
             # By MacKay's condition the penalty, with the weight of this process, counts the parameters that are fixed.
             determined = penalties.sum(axis=0).max() / (4 * math.sqrt(3) ** 3)
-            if (relief := block.relief(block.penalties(mean, None).sum(axis=1), _NARROWER * determined)) is None:
+            if (relief := block.relief(penalties.sum(axis=1), _NARROWER * determined)) is None:
                 break
             paced = np.append(0.0, np.cumsum(np.diff(prior.paced) * np.cbrt(relief)))
             tried = [replace(prior, paced=paced, time_scale=factor * prior.time_scale) for factor in _SLOWER]
