@@ -85,6 +85,11 @@ def test_a_movie_is_given_above_the_sensors_on_the_surface_and_in_total():
     assert result.summary["energy"]["imbalance"] < 1e-3
 
 
+def test_two_sensors_give_a_smooth_movie_with_a_wide_band():
+    surface = group(f.estimate(block_with(MOVIE, pulsed_four()[:2])), "surfaces/front")
+    assert holds(surface, "flux", in_time(surface, wave, pulse), 0.1, 0.15)
+
+
 def test_the_same_row_as_a_table_gives_the_same_movie():
     table = block_with(MOVIE, maps=(as_table(pulsed_four()),))
     own, other = movie_of_four().boundaries["front"], f.estimate(table).boundaries["front"]
@@ -349,15 +354,9 @@ def test_a_grid_under_a_jet_in_three_dimensions():
 @pytest.mark.slow
 def test_a_map_on_a_drawn_shape():
     angles = np.radians([5, 30, 60, 90, 120, 150, 175])
-    sensors = [
-        f.Sensor(
-            name=str(angle),
-            position=(-4.5e-3 * np.cos(angle), 4.5e-3 * np.sin(angle)),
-            times=TIMES / 6,
-            noise=f.Noise(0.05),
-        )
-        for angle in angles
-    ]
+    places = 4.5e-3 * np.column_stack([-np.cos(angles), np.sin(angles)])
+    keys = {"times": TIMES / 6, "noise": f.Noise(0.05)}
+    sensors = [f.Sensor(name=f"T{index}", position=tuple(place), **keys) for index, place in enumerate(places.tolist())]
     result = f.estimate(problem(ring(), *sensors, outer=f.Boundary(flux=unknown("map", "1e5 * (1.2 - x / 0.005)"))))
     surface = group(result, "surfaces/outer")
     assert result.verdict == "sound" and holds(surface, "flux", surface["flux_true"].values, 0.005, 0.015)
