@@ -119,9 +119,12 @@ def _finest(found: Mapping[str, Any], display: Display) -> str:
     return f"{width} wide at {percent(found['contrast'])} contrast, {limit}"
 
 
-def _course(found: Mapping[str, Any]) -> str:
+def _course(found: Mapping[str, Any], display: Display) -> str:
     """What keeps the step from being a plain rise to its level."""
     parts = [f"overshoots by {found['overshoot']:.0%}"] if found.get("overshoot", 0) > _WORTH_NAMING else []
+    for key, words in (("settling_time", "within 5% from"), ("holds_until", "within 5% until")):
+        if found.get(key) and (parts or key == "holds_until"):
+            parts.append(f"{words} {rounded(display, found[key], 's', 2)}")
     if not found["settled"]:
         is_level = abs(found["at_end"] - 1) < 1e-3
         parts.append("to its value at the end, where it still rises" if is_level else f"ends at {found['at_end']:.0%}")
@@ -130,7 +133,7 @@ def _course(found: Mapping[str, Any]) -> str:
 
 def _speed(found: Mapping[str, Any], display: Display) -> str:
     missing = "longer than the record" if found.get("highest", 1) < 0.9 else "too short to resolve"
-    rise = (missing if found["rise_time"] is None else rounded(display, found["rise_time"], "s")) + _course(found)
+    rise = (missing if found["rise_time"] is None else rounded(display, found["rise_time"], "s")) + _course(found, display)
     above = found["bandwidth_above"]
     outside = f"above {rounded(display, above, '')}" if above else f"below {found['band'][0]:.3g}"
     bandwidth = outside if found["bandwidth"] is None else rounded(display, found["bandwidth"], "")

@@ -29,7 +29,7 @@ def field_summaries(experiment: Experiment, groups: Mapping[str, xr.Dataset]) ->
         flags = [data[flag].values > 0 for flag in ("seen", "determined") if flag in data]
         trusted = np.logical_and.reduce(flags) if flags and np.logical_and.reduce(flags).any() else None
         values = data[key].values if trusted is None else np.where(trusted, data[key].values, np.nan)
-        peak = _point(data, key, _headline(values, data.get(f"{key}_sd")))
+        peak = _point(data, key, headline_of(values, data[f"{key}_sd"].values if f"{key}_sd" in data else None))
         found[path] = {"extent": unknown.estimate, "unit": data[key].attrs["units"], "peak": float(peak[key])}
         found[path] |= {"sd": float(peak.get(f"{key}_sd", np.nan)), "at": _place(peak)}
         for _, part in parts_of_quantity(unknown.true):
@@ -56,15 +56,14 @@ def field_summaries(experiment: Experiment, groups: Mapping[str, xr.Dataset]) ->
     return found
 
 
-def _headline(values: Array, band: xr.DataArray | None) -> tuple[int, ...]:
+def headline_of(values: Array, sd: Array | None) -> tuple[int, ...]:
     """The index of the peak. A value that is large only because the readings hardly fix it is passed over.
 
     The surest high value is the one whose band has the highest lower edge.
     """
     largest = _largest(values)
-    if band is None or band.shape != values.shape or not band.values[largest] > _PRECISE * abs(values[largest]):
+    if sd is None or sd.shape != values.shape or not sd[largest] > _PRECISE * abs(values[largest]):
         return largest
-    sd = band.values
 
     def best(score: Callable[[Array, Array], Array]) -> tuple[int, ...]:
         highest, index = 0.0, largest

@@ -127,3 +127,26 @@ def test_a_sensors_own_lag_is_in_its_response() -> None:
     frequencies = data["frequency"].values
     expected = exact(frequencies, 0.0) / (1 + 2j * np.pi * frequencies * 0.02)
     assert data["amplitude"].values == pytest.approx(np.abs(expected), rel=3e-3)
+
+
+def test_a_thick_wall_as_a_slug_has_its_own_capacity_and_is_not_settled() -> None:
+    result = design(wall([(0.01, 16.0, 3.95e6, 0.0)], {"a": 2e-3}, 8.0, Boundary(flux=1e4)))
+    facts, orders = result.summary["dynamics"]["a"], np.pi * np.arange(1, 50)
+    assert (facts["reading"], facts["settled"]) == ("slug", False)
+    assert facts["constant"] == pytest.approx(39_500)
+    assert facts["at_end"] == pytest.approx(1 + 2 * np.cos(0.2 * orders) @ np.exp(-0.324 * orders**2), rel=2e-3)
+    assert "overshoots" in result.warnings[0]
+
+
+def test_a_wall_that_does_not_heat_through_is_read_as_a_half_space() -> None:
+    facts = design(wall([(0.01, 16.0, 3.95e6, 0.0)], {"a": 1e-4}, 4.0, Boundary(flux=1e4))).summary["dynamics"]["a"]
+    assert (facts["reading"], facts["settled"]) == ("half_space", True)
+    assert facts["constant"] == pytest.approx(math.sqrt(16 * 3.95e6), rel=0.03)
+
+
+def test_a_slug_that_droops_keeps_its_own_capacity_and_is_not_settled() -> None:
+    layers = [(1e-3, 400.0, 3.4e6, 0.0), (0.05, 0.2, 1.5e6, 0.0)]
+    facts = design(wall(layers, {"a": 1e-3}, 20.0, Boundary(flux=1e4))).summary["dynamics"]["a"]
+    assert (facts["reading"], facts["settled"]) == ("slug", False)
+    assert facts["constant"] == pytest.approx(3400, rel=0.03)
+    assert facts["at_end"] < 0.6

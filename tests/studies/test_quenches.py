@@ -9,7 +9,7 @@ from scipy import fft
 
 import femihcp as f
 from femihcp.results.leidenfrost import leidenfrost_time
-from femihcp.results.peaks import _headline
+from femihcp.results.peaks import headline_of
 from femihcp.results.rewetting import rewetting_maps
 from tests.quenches import HOT, NO_FILM, WITH_FILM, cooled_cylinder, probe
 from tests.support import DIFFUSIVITY, block, plate, problem, sensor, warned
@@ -92,7 +92,7 @@ def test_one_low_sample_is_not_the_floor_of_the_film():
 
 def test_a_headline_passes_over_a_value_that_the_readings_do_not_fix():
     values, sd = np.array([1.0, 9.0, 10.0, 2.0, -40.0]), np.array([0.3, 0.3, 0.8, 0.3, 30.0])
-    assert _headline(values, xr.DataArray(sd)) == (2,)
+    assert headline_of(values, sd) == (2,)
 
 
 def wetting_front(times, arrival):

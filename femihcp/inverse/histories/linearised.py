@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from femihcp.conduction.recursion import respond
 from femihcp.instruments.misfit import misfit_of, with_misfit
 from femihcp.instruments.noise import NoiseModel, Wander
 from femihcp.inverse.evidence import maximise_evidence, scanned_start
-from femihcp.inverse.histories.problem import HistoryProblem
 from femihcp.inverse.solvers.kalman import KalmanSolver
 from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.inverse.unknowns.history import HistoryBlock, Jump, jump_variances
@@ -48,11 +48,32 @@ class Tuned:
         return replace(self, smoothing=Smoothing.even(weights), even_weights=None)
 
 
+class HistoryReadings(Protocol):
+    """The part of a `HistoryProblem` that needs no mesh. A saved gauge has it too."""
+
+    @property
+    def times(self) -> Array: ...
+
+    @property
+    def clock(self) -> Array: ...
+
+    @property
+    def noises(self) -> Sequence[NoiseModel]: ...
+
+    def residuals(self, predicted: Array) -> Array: ...
+
+    def whole_variances(self, variances: Array) -> Array: ...
+
+    def scales(self, system: StateSpace) -> Array: ...
+
+    def bounds(self) -> tuple[Array, Array]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class LinearisedHistories:
     """readings = `unforced` + system(inputs) + noise, whose white part has the `variances` (times, sensors)."""
 
-    problem: HistoryProblem
+    problem: HistoryReadings
     blocks: Sequence[HistoryBlock]
     system: StateSpace
     unforced: Array

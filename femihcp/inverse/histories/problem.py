@@ -46,14 +46,14 @@ class Trajectory:
     exact: bool = True
 
 
-def _longest_step(steps: Array) -> float:
+def longest_step(steps: Array) -> float:
     return max(_GAP_STEPS * float(np.median(steps)), _GAP_SHARE * float(steps.sum()))
 
 
 def late_start_doubts(experiment: Experiment) -> list[str]:
     """Heat that arrived unseen goes on spreading, and its course cannot be told from the flux of later times."""
     times = experiment.grid(experiment.fitted)
-    if len(times) < 3 or times[1] - times[0] <= _longest_step(np.diff(times)):
+    if len(times) < 3 or times[1] - times[0] <= longest_step(np.diff(times)):
         return []
     earliest = [item for item in experiment.fitted if times[1] in item.times]
     rises = [np.abs(item.values[item.times == times[1]] - item.initial).max() for item in earliest]
@@ -66,12 +66,12 @@ def late_start_doubts(experiment: Experiment) -> list[str]:
     return [Doubt(found, "Record from before the heating begins, or check start.")]
 
 
-def _with_gaps_filled(times: Array) -> Array:
+def with_gaps_filled(times: Array) -> Array:
     """A history is linear between its times. In a long gap it must be free to bend, and its band to open."""
     steps = np.diff(times)
     if not len(steps):
         return times
-    longest = _longest_step(steps)
+    longest = longest_step(steps)
     gaps = np.flatnonzero(steps > longest)
     added = [np.linspace(times[gap], times[gap + 1], 2 * int(steps[gap] / longest) + 3)[1:-1] for gap in gaps]
     return np.sort(np.concatenate([times, *added]))
@@ -89,7 +89,7 @@ class HistoryProblem:
         self.experiment = experiment
         self.paths = list(experiment.unknowns)
         fitted, nominal = experiment.fitted, experiment.nominal
-        self.times = _with_gaps_filled(experiment.grid(fitted)) if fill_gaps else experiment.grid(fitted)
+        self.times = with_gaps_filled(experiment.grid(fitted)) if fill_gaps else experiment.grid(fitted)
         self.model = experiment.elements(nominal)
         self.floor = experiment.floor(self.model)
         self.noises = [item.noise.with_floor(self.floor) for item in fitted]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -20,7 +20,13 @@ from femihcp.problem.verdict import Doubt, Failure, Verdict
 from femihcp.results.verdict import with_verdict
 from femihcp.studies.calibration.record_fit import Answer, RecordFit, Sought
 
-UNITS = {"flux": "W/m2", "h": "W/m2/K", "fluid_temperature": "K", "cold_wall_flux": "W/m2"}
+if TYPE_CHECKING:
+    from femihcp.studies.calibration.gauge_history import FluxHistory
+
+Wanted: TypeAlias = Sought | Literal["history"]
+
+_WANTED = (*get_args(Sought), "history")
+UNITS = {"flux": "W/m2", "peak_flux": "W/m2", "h": "W/m2/K", "fluid_temperature": "K", "cold_wall_flux": "W/m2"}
 #: h is worth a warning when its standard deviation is the first share of its size. At the second its band holds zero.
 _UNCERTAIN, _UNDETERMINED = 0.1, 0.5
 #: An offset above this share of the rise is more likely a wrong input than a property of the instrument.
@@ -34,7 +40,7 @@ class Reduction:
     """What one record gave, in SI, by name: flux; or h, cold_wall_flux and, unless it was given, fluid_temperature.
 
     `sd` is from the record alone: its noise, its baseline and any misfit. `residual` is in kelvin rms, and `noise` says
-    in words what was found.
+    in words what was found. Of a `history`, with its `times`, `flux` and `sd`, the values hold only the peak_flux.
     """
 
     values: dict[str, float]
@@ -42,6 +48,7 @@ class Reduction:
     residual: float
     warnings: list[str]
     noise: str = ""
+    history: "FluxHistory | None" = None
 
     @property
     def verdict(self) -> Verdict:
@@ -88,13 +95,14 @@ class Gauge:
         times: ArrayLike,
         temperatures: ArrayLike,
         *,
-        find: Sought = "h",
+        find: Wanted = "h",
         fluid_temperature: float | None = None,
         initial_temperature: float | None = None,
         noise: NoiseModel | None = None,
     ) -> Reduction:
         """Fit a steady flux, or a steady h with the fluid temperature unless that is given, to one record.
 
+        With `find="history"` the flux may vary in time.
         `times` are seconds since heating began and `temperatures` kelvin, NaN where missing. Unless it is given, the
         initial temperature is an unknown too, which needs readings up to time zero. The `noise` is by default found
         from the record.
@@ -113,12 +121,26 @@ class Gauge:
         if (readings[heated] == initial).all() or excess == 0:
             raise refuse("there is no heating to reduce", "Check the column and the temperatures.", key="temperatures")
         used = quiet | heated
-        basis = np.vstack([np.zeros((quiet.sum(), len(self.h))), self._coefficients(np.log(elapsed[heated]))])
-        fit = RecordFit(self, elapsed[used], readings[used] - initial, basis, find, excess, initial_temperature is None)
-        found = _described(fit, *fit.solved(noise), initial)
+        if find == "history":
+            found = self._history(elapsed[used], readings[used], initial_temperature, noise)
+        else:
+            basis = np.vstack([np.zeros((quiet.sum(), len(self.h))), self._coefficients(np.log(elapsed[heated]))])
+            rises = readings[used] - initial
+            fit = RecordFit(self, elapsed[used], rises, basis, find, excess, initial_temperature is None)
+            found = _described(fit, *fit.solved(noise), initial)
         if outside := int((~used).sum()):
             found.warnings.append(f"{outside} readings lie outside {covered}, and are left out.")
         return found
+
+    def _history(self, elapsed: Array, readings: Array, initial: float | None, noise: NoiseModel | None) -> Reduction:
+        from femihcp.results.peaks import headline_of
+        from femihcp.studies.calibration.gauge_history import flux_history
+
+        step = self.response[:, 0]
+        history, residual, noise, warnings = flux_history(self.times, step, elapsed, readings, initial, noise)
+        peak = headline_of(history.flux, history.sd)
+        values, sd = ({"peak_flux": float(part[peak])} for part in (history.flux, history.sd))
+        return Reduction(values, sd, residual, warnings, noise.in_words(), history)
 
 
 def _described(fit: RecordFit, answer: Answer, trace: WeightedTrace, initial: float) -> Reduction:
@@ -167,9 +189,9 @@ def _doubts(fit: RecordFit, answer: Answer, share: float) -> list[str]:
 
 
 def _check_request(find: str, fluid_temperature: float | None, initial_temperature: float | None) -> None:
-    if find not in get_args(Sought):
-        raise refuse("is not what a gauge can find", suggest(str(find), get_args(Sought)), key="find", value=find)
-    if find == "flux" and fluid_temperature is not None:
+    if find not in _WANTED:
+        raise refuse("is not what a gauge can find", suggest(str(find), _WANTED), key="find", value=find)
+    if find != "h" and fluid_temperature is not None:
         raise refuse("is used only to find h", "Remove it.", key="fluid_temperature", value=fluid_temperature)
     for key, value in (("fluid_temperature", fluid_temperature), ("initial_temperature", initial_temperature)):
         if value is not None and not 0 <= value < math.inf:

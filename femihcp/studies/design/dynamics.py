@@ -133,7 +133,11 @@ def _read_as(
             return "slug", level or max(float(step.max()), 1e-300)
     reading = asked or "half_space"
     step = _indicated(lags, reading, times)
-    return reading, (reading == "half_space" and plateau_of(times, step)) or max(float(step.max()), 1e-300)
+    if reading == "temperature":
+        return reading, max(float(step.max()), 1e-300)
+    # What a junction does before the first reading is not what the gauge is read by.
+    read = times >= min(float(np.ptp(sensor.times)) / len(sensor.times) for sensor in known.sensors)
+    return reading, plateau_of(times[read], step[read]) or plateau_of(times, step) or max(float(step.max()), 1e-300)
 
 
 def _band(experiment: Experiment, settings: Design) -> tuple[float, float]:
@@ -205,6 +209,7 @@ def _in_time(lags: Lags, reading: Reading, times: Array, level: float) -> tuple[
         "delay": _reaching(times, indicated, 0.5),
         "overshoot": overshoot,
         "settling_time": times[settling.argmax()] if settling.any() else None,
+        "holds_until": times[settling][-1] if settling.any() and not is_near[-1] else None,
         "highest": indicated[peak],
         "at_end": indicated[-1],
         "settled": bool(is_near[-1] and abs(np.interp(times[-1] / 2, times, indicated) - indicated[-1]) < _STILL),

@@ -12,6 +12,8 @@ _FLAT, _LASTS = 0.05, 4.0
 
 def plateau_of(times: Array, step: Array) -> float | None:
     """The level of the first plateau, or None. The `times` are even in their logarithm."""
+    if len(times) < 2:
+        return None
     width = 1 + int(np.ceil(np.log(_LASTS) / np.log(times[1] / times[0])))
     if width > len(times):
         return None

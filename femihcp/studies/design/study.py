@@ -117,7 +117,9 @@ def _constants(problem: Problem) -> tuple[dict[str, float], Outcome]:
         opening = "In the fit that gave the values studied here: "
         doubts = [prefixed(opening, warning) for warning in fitted["warnings"] if isinstance(warning, Doubt)]
         origin = {"values_from": "the readings", "converged": fitted["converged"], "warnings": doubts}
-        return {path: fitted["parameters"][path]["value"] for path in found}, Outcome(origin, {})
+        # A table's value that no reading reaches has none, and stays at its guess.
+        reached = {path: part["value"] for path, part in fitted["parameters"].items() if part["value"] is not None}
+        return {path: reached.get(path, guess) for path, guess in stand_ins(problem).items()}, Outcome(origin, {})
     values = stated_values(problem, list(found))
     for path, value in values.items():
         if variables_of(value):
