@@ -7,6 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from femihcp.conduction.factory import kernel_for
+from femihcp.geometry.mesh import owners
+from femihcp.geometry.simplices import measures, vertices_of
 from femihcp.instruments.observations import Observation
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
@@ -80,14 +82,24 @@ def _peak_width(item: Observation) -> float | None:
     )
 
 
+def _region_under(experiment: Experiment, boundary: str) -> str:
+    """In the user's own model, the region behind most of a boundary. In a named shape it is the first."""
+    mesh, body = experiment.mesh, experiment.nominal.body
+    if not isinstance(body, bodies.MeshBody):
+        return next(iter(bodies.region_materials(body)))
+    corners = vertices_of(mesh.boundaries[boundary])
+    behind = mesh.cell_regions[owners(vertices_of(mesh.cells), corners)]
+    return mesh.regions[np.bincount(behind, measures(mesh.points, corners)).argmax()]
+
+
 def _biot_numbers(experiment: Experiment, length: float) -> dict[str, float | None]:
     known, found = experiment.nominal, dict[str, float | None]()
     temperature = reference_temperature(known)
-    conductivity = float(conductivity_at(next(iter(materials_of(known).values())), temperature))
     variables = {**variables_at(known.body, experiment.mesh.points), "t": experiment.end, "T": temperature}
     for name, law in experiment.problem.boundaries.items():
         if (h := terms(law).get("h")) is not None:
             h = (h.true or h.guess) if isinstance(h, Unknown) else h
+            conductivity = float(conductivity_at(materials_of(known)[_region_under(experiment, name)], temperature))
             found[name] = None if h is None else float(np.nanmax(evaluate(h, variables))) * length / conductivity
     return found
 

@@ -208,3 +208,9 @@ def test_size_on_a_wall_is_honoured_or_named():
     assert any("mesh.size cannot change this answer" in text for text in exact["warnings"])
     meshed = overview(replace(problem, mesh=f.Resolution(size=0.05 * MM, analytic=False)))
     assert (meshed["mesh"]["cells"], meshed["warnings"]) == (100, [])
+
+
+def test_the_biot_number_is_that_of_the_region_under_most_of_the_boundary(tmp_path):
+    problem = heated_problem(BODIES["insert in 2D"](), tmp_path / "a.msh", [(1, 0)], 100.0)
+    found = overview(replace(problem, boundaries={"top": f.Boundary(h=1000.0, fluid_temperature=400.0)}))
+    assert found["biot"]["top"] == pytest.approx(1000 * found["length"]["value"] / STEEL[0])
