@@ -1,7 +1,7 @@
 """Reading a nodal field at places."""
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +9,7 @@ from scipy import sparse
 from femihcp.conduction.discretisation import Discretisation
 from femihcp.conduction.model import Places
 from femihcp.geometry.locate import Located, locate
+from femihcp.geometry.mesh import Mesh
 from femihcp.problem.arrays import Array, Flags, Indices, Sparse
 
 #: A point this near a film, as a share of the body's size, is read on the film's outer side.
@@ -26,7 +27,19 @@ class Probe:
     moved: Array
 
 
+#: With no film or coating, all models of one mesh read it alike. A fit of a property makes a new one for each trial.
+_on_bare_mesh: WeakKeyDictionary[Places, tuple[ref[Mesh], Probe]] = WeakKeyDictionary()
+
+
 def probe(space: Discretisation, places: Places) -> Probe:
+    if space.size > len(space.mesh.points):
+        return _probe(space, places)
+    if places not in _on_bare_mesh or _on_bare_mesh[places][0]() is not space.mesh:
+        _on_bare_mesh[places] = ref(space.mesh), _probe(space, places)
+    return _on_bare_mesh[places][1]
+
+
+def _probe(space: Discretisation, places: Places) -> Probe:
     if places.boundary is None:
         return _inside(space, places.points)
     facets = space.face(places.boundary).facets

@@ -8,6 +8,7 @@ from femihcp.report.naming import CaseNames, sentence
 
 Rows = list[tuple[str, str]]
 
+_UNREACHED = "no reading reaches it"
 #: More rows than this would push the first figure off the screen.
 _NOISES_AT_THE_HEAD = 4
 #: A figure that has no band of its own is seldom better than 1%.
@@ -35,7 +36,8 @@ def answers(summary: Mapping[str, Any]) -> Rows:
     display, names, rows = Display(summary), CaseNames(summary), Rows()
     for path, found in summary.get("parameters", {}).items():
         truth = f"  (true: {display.text(found['true'], found['unit'], digits=6)})" if "true" in found else ""
-        rows.append((sentence(names.of(path)), display.text(found["value"], found["unit"], found["sd"]) + truth))
+        words = display.text(found["value"], found["unit"], found["sd"])
+        rows.append((sentence(names.of(path)), (words if found.get("reached", True) else _UNREACHED) + truth))
         rows += _largest_errors(summary, path, names)
     for path, found in summary.get("fields", {}).items():
         rows.append((f"Peak {names.of(path)}", _peak(found, display)))

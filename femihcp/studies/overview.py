@@ -19,6 +19,7 @@ from femihcp.problem.boundaries import terms
 from femihcp.problem.frames import variables_at
 from femihcp.problem.materials import conductivity_at
 from femihcp.problem.measurements import Map
+from femihcp.problem.paths import walk
 from femihcp.problem.problem import Problem, materials_of
 from femihcp.problem.quantities import Unknown, evaluate, number
 from femihcp.results import doubts
@@ -119,7 +120,9 @@ def overview(problem: Problem) -> dict[str, Any]:
             "title": problem.title,
             "shape": problem.body.shape,
             "readings": {item.label: _described(item) for item in experiment.observations},
-            "unknowns": {path: unknown.estimate for path, unknown in experiment.unknowns.items()},
+            "unknowns": {
+                path: part.estimate for path, _, part in walk(experiment.problem) if isinstance(part, Unknown)
+            },
             "start": None if problem.steady else experiment.start,
             "end": None if problem.steady else experiment.end,
             "model": kernel.name if kernel else "finite elements",
