@@ -1,5 +1,6 @@
 """The options and the steps that commands share."""
 
+import glob
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,6 +23,12 @@ Changes = Annotated[
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
 Workers = Annotated[int | None, typer.Option("--workers", help="Local processes; by default one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use the Dask cluster with this scheduler.")]
+
+
+def expanded(paths: Sequence[Path]) -> list[Path]:
+    """With the files that each * stands for, since no shell on Windows puts them in."""
+    matches = ([] if path.exists() else sorted(map(Path, glob.glob(str(path)))) for path in paths)
+    return [each for path, found in zip(paths, matches, strict=True) for each in found or [path]]
 
 
 def parsed(changes: list[str] | None) -> dict[str, Any]:

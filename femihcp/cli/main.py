@@ -7,7 +7,19 @@ from typing import Annotated
 import typer
 
 from femihcp.cli import picking, sensors, tools
-from femihcp.cli.common import Case, Changes, Out, Report, Scheduler, Workers, finish, folder_for, loaded, parsed
+from femihcp.cli.common import (
+    Case,
+    Changes,
+    Out,
+    Report,
+    Scheduler,
+    Workers,
+    expanded,
+    finish,
+    folder_for,
+    loaded,
+    parsed,
+)
 from femihcp.cli.parts import show_parts
 from femihcp.cli.terminal import say, show_table, show_warnings, working
 
@@ -49,6 +61,7 @@ def run(
     """Estimate whatever the case marks as unknown."""
     from femihcp.studies.parallel import workers
 
+    cases = expanded(cases)
     with working(), workers(count, scheduler):
         if len(cases) > 1 or runs is not None:
             raise typer.Exit(_campaign(cases, runs, changes, out or Path("results", "campaign"), report))
@@ -151,4 +164,5 @@ app.add_typer(tools.commands)
 
 
 def main() -> None:
-    app(prog_name="femihcp")
+    # On Windows, Typer would replace even a quoted * by the files that it matches, and so break up a series.
+    app(prog_name="femihcp", windows_expand_args=False)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -100,8 +101,7 @@ def factorize_unsymmetric(matrix: Sparse, work: Work) -> tuple[Solve, Solve]:
         if work.solver == "pardiso":
             solver = _Pardiso(matrix, definite=False, symmetric=False)
             return _counted(solver, work), _counted(solver.transposed, work)
-        order = _nested_dissection(matrix)
-        factor = splu(sparse.csc_array(matrix[order][:, order]), permc_spec="NATURAL", **_SYMMETRIC)
+        factor, order = _ordered_lu(matrix)
     except RuntimeError as error:
         raise ComputationError(f"the conduction matrix is singular ({error}). Check the mesh and materials.") from error
     plain, transposed = (_counted(_permuted(partial(factor.solve, trans=way), order), work) for way in "NT")
@@ -212,9 +212,19 @@ def _of_bands(order: Any, bands: Array) -> Solve:
 
 
 def _superlu(matrix: Sparse) -> Solve:
-    """SuperLU in symmetric mode after a METIS ordering, three times faster in 3D than with its own."""
+    factor, order = _ordered_lu(matrix)
+    return _permuted(factor.solve, order)
+
+
+def _ordered_lu(matrix: Sparse) -> tuple[Any, Any]:
+    """SuperLU in symmetric mode after a METIS ordering, three times faster in 3D than with its own; and that order.
+
+    Windows has no wheel of METIS. There PARDISO takes the large matrices, and SuperLU orders the small ones itself.
+    """
+    if find_spec("pymetis") is None:
+        return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC), np.arange(matrix.shape[0])
     order = _nested_dissection(matrix)
-    return _permuted(splu(sparse.csc_array(matrix[order][:, order]), permc_spec="NATURAL", **_SYMMETRIC).solve, order)
+    return splu(sparse.csc_array(matrix[order][:, order]), permc_spec="NATURAL", **_SYMMETRIC), order
 
 
 def _nested_dissection(matrix: Sparse) -> Any:

@@ -1,9 +1,11 @@
 """Checkpoints on disk, beside where the results will be."""
 
+import gc
 import hashlib
 import json
 import shutil
 import time
+import weakref
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -23,6 +25,8 @@ _FOLDER = ".femihcp-checkpoint"
 INTERVAL = 20.0
 #: A large checkpoint waits this many times as long as it took to write.
 _RARER = 10
+#: The workspaces that this process still has mapped. Windows removes no such file.
+_mapped: weakref.WeakValueDictionary[Path, Any] = weakref.WeakValueDictionary()
 
 
 def fingerprint(problem: Problem) -> str:
@@ -79,7 +83,8 @@ class _Files(checkpoints.Store):
                     partial.replace(path)
                 finally:
                     partial.unlink(missing_ok=True)
-            return np.memmap(path, np.uint8, "r+")
+            mapped = _mapped[path.resolve()] = np.memmap(path, np.uint8, "r+")
+            return mapped
         except OSError:
             return None
 
@@ -105,4 +110,18 @@ def resumable(problem: Problem, folder: Path) -> Iterator[_Files]:
 
 
 def discard(folder: Path) -> None:
+    """A workspace that a result still reads from is closed and removed when that is let go, or else at exit."""
+    kept = (folder / _FOLDER).resolve()
+    if any(path.parent == kept for path in _mapped):
+        gc.collect()
     shutil.rmtree(folder / _FOLDER, ignore_errors=True)
+    for path, mapped in list(_mapped.items()):
+        if path.parent == kept and path.exists():
+            weakref.finalize(mapped, _close_and_remove, mapped.base, path)
+
+
+def _close_and_remove(mapping: Any, path: Path) -> None:
+    with suppress(OSError, BufferError):
+        mapping.close()
+        path.unlink()
+        path.parent.rmdir()

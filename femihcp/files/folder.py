@@ -2,7 +2,7 @@
 
 Files are first written in full to a hidden folder. Only then are they moved into place, with summary.json, the mark
 of a finished result, taken away first and put back last. If even that moment is interrupted, the next reader or
-writer completes the move.
+writer completes the move. Runs that save into one folder take turns at it.
 """
 
 import hashlib
@@ -11,20 +11,28 @@ import os
 import re
 import secrets
 import shutil
+import socket
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from femihcp.problem.errors import ComputationError, refuse
+from femihcp.problem.errors import ComputationError, InputError, refuse
 
 SUMMARY = "summary.json"
 _MANIFEST, _READY, _PARTIAL = ".femihcp-files.json", ".femihcp-ready", ".femihcp-partial-"
+_LOCK, _REPLACED = ".femihcp-lock", ".replaced"
+#: Seconds. Another machine's process cannot be asked whether it lives, but no result takes so long to write.
+_ABANDONED = 86400
+#: Windows keeps these names for devices, with any extension.
+_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 _ELSEWHERE = "Move it, or give another folder with --out."
 
 
 def file_name(text: str) -> str:
     """A name that stays inside its folder. One that had to be changed gets a hash, so that two never become one."""
     safe = re.sub(r"[^A-Za-z0-9_.-]+", "_", text).strip("_-.")[:80]
+    safe = f"_{safe}" if _DEVICES.fullmatch(safe) else safe
     return safe if safe == text else f"{safe}_{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:6]}"
 
 
@@ -36,6 +44,27 @@ def case_name(case: Path) -> str:
 def _digest(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _machine() -> str:
+    return hashlib.sha256(socket.gethostname().encode(errors="replace")).hexdigest()[:6]
+
+
+@contextmanager
+def _turn(folder: Path) -> Iterator[None]:
+    """No other run moves files in this folder meanwhile, if its file system has locks."""
+    from filelock import FileLock
+
+    with ExitStack() as held:
+        with suppress(OSError, NotImplementedError):
+            held.enter_context(FileLock(folder / _LOCK))
+        yield
+
+
+def _in_use(path: Path, remedy: str) -> InputError:
+    """Windows lets no one replace a file that a program has open."""
+    rule = f"{path.name} cannot be replaced: it is open in another program, such as Excel, or is protected"
+    return refuse(rule, f"Close this file. {remedy}", key="--out", value=str(path.parent))
 
 
 def _manifest(folder: Path) -> dict[str, str]:
@@ -54,8 +83,11 @@ def _foreign(folder: Path, names: Iterable[str]) -> list[str]:
     for name in names:
         path = folder / name
         blocked = path.parent != folder and (path.parent.is_symlink() or path.parent.is_file())
-        if blocked or path.is_symlink() or (path.exists() and not (path.is_file() and ours.get(name) == _digest(path))):
-            found.append(name)
+        # A file that cannot be read is in use, or is just being moved. The move that replaces it finds out which.
+        with suppress(PermissionError, FileNotFoundError):
+            is_ours = name in ours and path.is_file() and ours[name] == _digest(path)
+            if blocked or path.is_symlink() or (path.exists() and not is_ours):
+                found.append(name)
     return found
 
 
@@ -68,6 +100,10 @@ def require_usable(folder: Path) -> None:
         )
     finish_interrupted(folder)
     if taken := _foreign(folder, (SUMMARY, "result.nc", "report.html")):
+        # Another run may be halfway through its move.
+        with _turn(folder) if (folder / _LOCK).exists() else ExitStack():
+            taken = _foreign(folder, taken)
+    if taken:
         raise refuse(f"holds a {taken[0]} that femihcp did not write", _ELSEWHERE, key="--out", value=str(folder))
 
 
@@ -85,17 +121,20 @@ def staged(folder: Path, keep: bool = False) -> Iterator[Path]:
     """
     require_usable(folder)
     made = not folder.exists()
-    staging = folder / f"{_PARTIAL}{os.getpid()}-{secrets.token_hex(4)}"
+    staging = folder / f"{_PARTIAL}{os.getpid()}-{_machine()}-{secrets.token_hex(4)}"
     try:
         staging.mkdir(parents=True)
         _sweep(folder)
         yield staging
         names = sorted(path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file())
-        listed = (_manifest(folder) if keep else {}) | {name: _digest(staging / name) for name in names}
-        (staging / _MANIFEST).write_text(json.dumps(listed, indent=1))
-        for name in (*names, _MANIFEST):
-            with (staging / name).open("r+b") as stream:
-                os.fsync(stream.fileno())
+        digests = {name: _digest(staging / name) for name in names}
+        for name in names:
+            _flush(staging / name)
+        with _turn(folder):
+            _finish(folder)
+            (staging / _MANIFEST).write_text(json.dumps((_manifest(folder) if keep else {}) | digests, indent=1))
+            _flush(staging / _MANIFEST)
+            _publish(staging, folder, names)
     except BaseException as error:
         shutil.rmtree(staging, ignore_errors=True)
         if made:
@@ -106,41 +145,81 @@ def staged(folder: Path, keep: bool = False) -> Iterator[Path]:
                 f"cannot write to {folder} ({error.strerror or error}). Earlier results are whole."
             ) from error
         raise
+
+
+def _flush(path: Path) -> None:
+    with path.open("r+b") as stream:
+        os.fsync(stream.fileno())
+
+
+def _publish(staging: Path, folder: Path, names: list[str]) -> None:
+    """New results that cannot take the place of the old are kept beside them."""
+    beside = folder / f"results-{secrets.token_hex(4)}"
     if taken := _foreign(folder, names):
-        kept = staging.rename(folder / f"results-{secrets.token_hex(4)}")
-        rule = f"holds a {taken[0]} that femihcp did not write, so the new results are in {kept}"
+        staging.rename(beside)
+        rule = f"holds a {taken[0]} that femihcp did not write, so the new results are in {beside}"
         raise refuse(rule, _ELSEWHERE, key="--out", value=str(folder))
     staging.rename(folder / _READY)
     try:
-        finish_interrupted(folder)
+        blocked = _move_in(folder)
     except KeyboardInterrupt:
-        finish_interrupted(folder)
+        _move_in(folder)
         raise
+    if blocked:
+        (folder / _READY).rename(beside)
+        raise _in_use(blocked, f"The earlier results are whole, and the new ones are in {beside}.")
 
 
 def finish_interrupted(folder: Path) -> None:
     """Move a complete set of files into place, if one is waiting."""
+    if (folder / _READY).is_dir():
+        with _turn(folder):
+            _finish(folder)
+
+
+def _finish(folder: Path) -> None:
+    if (folder / _READY).is_dir() and not (folder / _READY).is_symlink() and (blocked := _move_in(folder)):
+        raise _in_use(blocked, "Then try again.")
+
+
+def _move_in(folder: Path) -> Path | None:
+    """If a file cannot be moved, those before it are moved back, and it is returned."""
     ready = folder / _READY
-    if not ready.is_dir() or ready.is_symlink():
-        return
-    if new := _manifest(ready):
-        old = [name for name in _manifest(folder) if name not in new or (name == SUMMARY and (ready / name).exists())]
-        for name in sorted(set(old) - set(_foreign(folder, old)), key=lambda name: name != SUMMARY):
-            (folder / name).unlink(missing_ok=True)
-        for name in sorted(new, key=lambda name: name == SUMMARY):
-            if (ready / name).exists():
-                (folder / name).parent.mkdir(exist_ok=True)
-                (ready / name).replace(folder / name)
-        (ready / _MANIFEST).replace(folder / _MANIFEST)
-    shutil.rmtree(ready)
+    done: list[tuple[Path, Path]] = []
+    for source, target in _moves(folder, ready):
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            source.replace(target)
+        except PermissionError:
+            for origin, moved in reversed(done):
+                moved.replace(origin)
+            for aside in sorted(ready.glob(f"{_REPLACED}/**/"), reverse=True):
+                with suppress(OSError):
+                    aside.rmdir()
+            return target if source.is_relative_to(ready) else source
+        done.append((source, target))
+    shutil.rmtree(ready, ignore_errors=True)
+    return None
+
+
+def _moves(folder: Path, ready: Path) -> list[tuple[Path, Path]]:
+    """The old files go aside, with summary.json first. Then the new come in, with it last."""
+    if not (new := _manifest(ready)):
+        return []
+    waiting = sorted((name for name in new if (ready / name).exists()), key=lambda name: name == SUMMARY)
+    stale = [name for name in _manifest(folder) if name not in new]
+    old = sorted({*waiting, *stale} - set(_foreign(folder, stale)), key=lambda name: (name != SUMMARY, name))
+    aside = [(folder / name, ready / _REPLACED / name) for name in old if (folder / name).is_file()]
+    return [*aside, *((ready / name, folder / name) for name in (*waiting, _MANIFEST))]
 
 
 def _sweep(folder: Path) -> None:
     """Remove what killed runs left half written."""
-    for left in folder.glob(f"{_PARTIAL}*-*") if os.name == "posix" else ():
-        try:
-            os.kill(int(left.name.removeprefix(_PARTIAL).partition("-")[0]), 0)
-        except ProcessLookupError:
-            shutil.rmtree(left, ignore_errors=True)
-        except (PermissionError, ValueError, OverflowError):
-            continue
+    for left in folder.glob(f"{_PARTIAL}*-*"):
+        import psutil
+
+        process, *machine, _ = left.name.removeprefix(_PARTIAL).split("-")
+        with suppress(OSError, ValueError, OverflowError):
+            is_local = machine in ([], [_machine()])
+            if not psutil.pid_exists(int(process)) if is_local else time.time() - left.stat().st_mtime > _ABANDONED:
+                shutil.rmtree(left, ignore_errors=True)

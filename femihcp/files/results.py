@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from femihcp.files.folder import SUMMARY, file_name, finish_interrupted
+from femihcp.files.netcdf import write_netcdf
 from femihcp.files.series import write_series
 from femihcp.geometry import simplices
 from femihcp.geometry.export import write_fields
@@ -25,7 +26,7 @@ _MOST_CSV_ROWS = 200_000
 def write_result(folder: Path, summary: Mapping[str, Any], groups: Groups) -> None:
     text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
     (folder / SUMMARY).write_text(text + "\n", encoding="utf-8", errors="replace")
-    as_tree(summary, groups).to_netcdf(folder / "result.nc", engine="h5netcdf")
+    write_netcdf(as_tree(summary, groups), folder / "result.nc")
     if parameters := summary.get("parameters"):
         rows = [[path, found["value"], found["sd"], found["unit"]] for path, found in parameters.items()]
         write_rows(folder / "parameters.csv", [["parameter", "value", "sd", "unit"], *rows])
@@ -102,7 +103,7 @@ def _write_tecplot(path: Path, surface: xr.Dataset, axes: Sequence[str]) -> None
     fields = {**{axis: surface[axis].values for axis in axes}, **nodal_fields(surface)}
     pieces = simplices.subdivide(surface["facets"].values) + 1
     units = {name: surface[name].attrs["units"] for name in fields}
-    with path.open("w") as stream:
+    with path.open("w", encoding="utf-8") as stream:
         stream.write("VARIABLES = " + ", ".join(f'"{name} [{units[name]}]"' for name in fields) + "\n")
         shape = "FELINESEG" if pieces.shape[1] == 2 else "FETRIANGLE"
         stream.write(

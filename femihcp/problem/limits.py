@@ -12,11 +12,10 @@ LARGEST_CAD_FILE = 200_000_000
 
 
 def require_memory(needed: float, what: str, remedy: str, key: str) -> None:
-    """Refuse a job whose estimated bytes exceed the machine's memory, where that is known."""
-    try:
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return
+    """Refuse a job whose estimated bytes exceed the machine's memory."""
+    import psutil
+
+    installed = psutil.virtual_memory().total
     if needed > installed:
         raise refuse(
             f"{what} would need about {needed / 1e9:.3g} GB, of {installed / 1e9:.3g} GB here", remedy, key=key

@@ -1,12 +1,14 @@
 """Independent pieces of work, on the local cores or on a Dask cluster."""
 
+import logging
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from femihcp.problem.checkpoints import Store, using
 from femihcp.problem.errors import ComputationError, refuse
@@ -17,6 +19,8 @@ Answer = TypeVar("Answer")
 
 #: Starting other processes takes about this many seconds, so shorter work stays in this one.
 _WORTH_STARTING = 5.0
+#: Seconds for which a scheduler may have no workers, unless FEMIHCP_WORKER_WAIT gives others; and between two looks.
+_WORKER_WAIT, _LOOK_EVERY = 60.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -107,8 +111,29 @@ def _on_cluster(address: str, function: Callable[[Item], Answer], items: Sequenc
     with client:
         try:
             # The scheduler gives a lost worker's pieces to the others.
-            yield from (future.result() for future in client.map(function, list(items), pure=False))
+            yield from (_awaited(future, client, address) for future in client.map(function, list(items), pure=False))
         except distributed.KilledWorker as error:
             raise ComputationError(
                 "one piece of work killed every worker that took it, most likely for lack of memory."
             ) from error
+
+
+def _awaited(future: Any, client: Any, address: str) -> Any:
+    """The result, for as long as the scheduler has workers that could give it."""
+    stated = os.environ.get("FEMIHCP_WORKER_WAIT", "")
+    patience, idle = float(stated) if stated.isdecimal() else _WORKER_WAIT, 0.0
+    while True:
+        try:
+            return future.result(timeout=_LOOK_EVERY)
+        except TimeoutError:
+            if future.done():
+                return future.result()
+        idle = 0.0 if client.nthreads() else idle + _LOOK_EVERY
+        if idle > patience:
+            raise ComputationError(
+                f"the scheduler at {address} has no workers. Start some with: dask worker {address}. "
+                f"To wait longer than {patience:g} s for them, set FEMIHCP_WORKER_WAIT to the seconds."
+            )
+        if idle == _LOOK_EVERY:
+            message = "The scheduler at %s has no workers. Waiting up to %g s for one."
+            logging.getLogger("femihcp").warning(message, address, patience)
