@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from femihcp.cli.common import Case, Changes, Out, Report, Scheduler, Workers, finish, folder_for, loaded
+from femihcp.cli.common import Case, Changes, Out, Report, Scheduler, Workers, expanded, finish, folder_for, loaded
 from femihcp.cli.terminal import say, show_table, show_warnings, working
 
 commands = typer.Typer()
@@ -53,6 +53,7 @@ def reduce(
     initial_temperature: Annotated[str | None, typer.Option(help="By default found from the record.")] = None,
     start: Annotated[str | None, typer.Option(help='When heating begins, as "0.5 s"; else the first reading.')] = None,
     time: Annotated[str | None, typer.Option(help="The time column, if the file does not mark one.")] = None,
+    sample_rate: Annotated[str | None, typer.Option(help='As "100 Hz", for files with no time column.')] = None,
     column: Annotated[list[str] | None, typer.Option(help="A column to reduce; by default all. Repeatable.")] = None,
     unit: Annotated[str | None, typer.Option(help="The temperatures' unit, if the file does not give it.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for reduced.csv.")] = Path("results", "reduced"),
@@ -60,7 +61,7 @@ def reduce(
     """Reduce records with a saved gauge: no case file, no mesh."""
     with working():
         from femihcp.files import records as reading
-        from femihcp.files.columns import KELVIN, SECONDS
+        from femihcp.files.columns import HERTZ, KELVIN, SECONDS
         from femihcp.files.gauge import load_gauge
         from femihcp.problem.errors import refuse
         from femihcp.report.display import Display, label_of
@@ -71,12 +72,13 @@ def reduce(
             time=time,
             columns=column or (),
             unit=unit,
+            sample_rate=reading.setting(sample_rate, HERTZ, "--sample-rate"),
             start=reading.setting(start, SECONDS, "--start"),
             fluid_temperature=reading.setting(fluid_temperature, KELVIN, "--fluid-temperature"),
             initial_temperature=reading.setting(initial_temperature, KELVIN, "--initial-temperature"),
         )
         saved = load_gauge(gauge)
-        found = [(path, *pair) for path in records for pair in reading.reduce_file(saved, path, request)]
+        found = [(path, *pair) for path in expanded(records) for pair in reading.reduce_file(saved, path, request)]
         if not found:
             raise refuse("hold no column but the time", "Check them with femihcp inspect.", key="RECORDS")
         reading.write_reductions(out, found)

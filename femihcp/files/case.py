@@ -14,7 +14,9 @@ from femihcp.files.materials import MATERIAL_READERS
 from femihcp.files.quantities import quantity_schema, read_noise, read_quantity, read_setting
 from femihcp.files.schema import Read, Schema
 from femihcp.files.sensors import SensorEntry, sensor_of
+from femihcp.files.timing import SharedClock
 from femihcp.files.wind_off import with_before
+from femihcp.files.windows import Window, windowed
 from femihcp.geometry.formats.reading import files_of
 from femihcp.problem.bodies import Block, Body, Group, MeshBody
 from femihcp.problem.boundaries import Boundary
@@ -115,6 +117,7 @@ class _Reading:
 
     def __init__(self, document: Mapping[str, Any], context: Context) -> None:
         self.document, self.context, self.faults = document, context, list[Fault]()
+        self.windows: dict[str, Window] = {}
 
     def attempt(self, path: str, read: Callable[[], Part], sensor: object = None) -> Part | None:
         try:
@@ -147,15 +150,22 @@ class _Reading:
     def named(self, name: str, owner: type[Part]) -> dict[str, Part | None]:
         return {key: self.read(owner, raw, f"{name}.{key}") for key, raw in self.section(name, dict).items()}
 
+    def model(self) -> tuple[Body | None, dict[str, Material | None], dict[str, Boundary | None]]:
+        self.context.body = self.chosen("body", "shape", SHAPES)
+        return self.context.body, self.named("materials", Material), self.named("boundaries", Boundary)
+
     def measurements(self, start: float | None, body: Body | None) -> dict[str, Sensor | Map]:
         context, found = self.context, dict[str, Sensor | Map | None]()
         line = isinstance(body, Block) and len(body.size) == 1
 
-        def sensor(raw: Any) -> Sensor:
-            return sensor_of(SCHEMA.read(SensorEntry, raw, context), start, context)
+        def sensor(path: str, raw: Any) -> Sensor:
+            entry = SCHEMA.read(SensorEntry, raw, context)
+            self.windows |= {path: entry.window} if entry.window else {}
+            return sensor_of(entry, start, context)
 
-        def picture(raw: Any) -> Map | None:
+        def picture(path: str, raw: Any) -> Map | None:
             entry = SCHEMA.read(MapEntry, raw, context)
+            self.windows |= {path: entry.window} if entry.window else {}
             # How an array is laid out depends on the body.
             if entry.pixel_size and not body:
                 return None
@@ -163,9 +173,11 @@ class _Reading:
 
         for index, raw in enumerate(self.section("sensors", list)):
             name = raw.get("name") if isinstance(raw, dict) else None
-            found[f"sensors.{index}"] = self.attempt(f"sensors.{index}", partial(sensor, raw), name)
+            path = f"sensors.{index}"
+            found[path] = self.attempt(path, partial(sensor, path, raw), name)
         for index, raw in enumerate(self.section("maps", list)):
-            found[f"maps.{index}"] = self.attempt(f"maps.{index}", partial(picture, raw))
+            path = f"maps.{index}"
+            found[path] = self.attempt(path, partial(picture, path, raw))
         return {path: item for path, item in found.items() if item is not None}
 
 
@@ -176,13 +188,18 @@ def _problem_of(document: Mapping[str, Any], path: Path, warnings: list[str]) ->
         rule = "is missing" if "format" not in document else f"this version of femihcp reads format {FORMAT}"
         remedy = f"Begin the file with format = {FORMAT}; a later format needs a later femihcp."
         raise refuse(rule, remedy, key="format", value=stated)
-    reading = _Reading(document, Context(path.parent, warnings=warnings, steady=document.get("steady") is True))
+    context = Context(path.parent, warnings=warnings, steady=document.get("steady") is True)
+    context.has_start = "start" in document
+    reading = _Reading(document, context)
     keys = [*Heading.__dataclass_fields__, *_SECTIONS]
     reading.faults += (Fault("is not a key here", suggest(key, keys), key) for key in document if key not in keys)
     heading = reading.read(Heading, {key: document[key] for key in Heading.__dataclass_fields__ if key in document}, "")
-    body = reading.context.body = reading.chosen("body", "shape", SHAPES)
-    materials, boundaries = reading.named("materials", Material), reading.named("boundaries", Boundary)
+    body, materials, boundaries = reading.model()
+    # The clock's zero is the first measurement's, so a model with stamped files of its own is read again after them.
+    is_stamped, context.clock = context.clock.has_seen_stamps, SharedClock()
     measurements = reading.measurements(first_value(heading.start, 0.0) if heading else None, body)
+    if is_stamped:
+        body, materials, boundaries = reading.model()
     settings: dict[str, Any] = {
         name: reading.read(owner, document[name], name) for name, owner in SETTINGS.items() if name in document
     }
@@ -192,18 +209,21 @@ def _problem_of(document: Mapping[str, Any], path: Path, warnings: list[str]) ->
         raise InputError(
             *reading.faults, *part_faults(body, materials, boundaries, measurements, reading.context.steady)
         )
-    context = reading.context
     if path.is_file():
         context.record(path)
+    notes = tuple(dict.fromkeys([*context.warnings, *context.clock.warnings]))
     problem = Problem(
         body=body,
         materials={name: material for name, material in materials.items() if material},
         boundaries={name: law for name, law in boundaries.items() if law},
         sensors=tuple(item for item in measurements.values() if isinstance(item, Sensor)),
         maps=tuple(item for item in measurements.values() if isinstance(item, Map)),
-        source=Source(str(path), document, context.hashes, context.units, tuple(context.warnings)),
+        source=Source(str(path), document, context.hashes, context.units, notes),
         **{key: value for key, value in vars(heading).items() if key != "format"},
     )
     problem = replace(problem, **settings)
+    if reading.windows:
+        raise_if_any(part_faults(body, materials, boundaries, measurements, context.steady))
+        problem = windowed(problem, reading.windows)
     raise_if_any(problem_faults(problem))
     return problem

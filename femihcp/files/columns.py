@@ -1,16 +1,21 @@
 """Columns of a data file as times and quantities in SI."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from femihcp.files.context import Context
 from femihcp.files.readers import pick
 from femihcp.files.readers.data import Column, DataTable
+from femihcp.files.timing import without_repeats
 from femihcp.files.units import Conversion, conversion
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import InputError, refuse
 from femihcp.problem.kinds import Kind
+from femihcp.problem.verdict import Doubt
 
 SECONDS = Kind("s", extents=())
+HERTZ = Kind("Hz", 0.0, closed=False, extents=())
 METRES = Kind("m", extents=())
 KELVIN = Kind("K", 0.0, extents=(), absolute_temperature=True)
 
@@ -44,22 +49,86 @@ def in_si(column: Column, stated: str | None, kind: Kind, context: Context, key:
     return column.values * scale + offset
 
 
-def clock(table: DataTable, column: Column, name: str | int | None, unit: str | None, context: Context) -> Array:
-    """The times of a column's rows, in seconds."""
-    if column.times is not None and name in (None, table.time):
+def read_column_names(raw: object) -> str | int | tuple[str | int, ...]:
+    """One column, or several whose mean is wanted."""
+    names = raw if isinstance(raw, list) else [raw]
+    if not names or not all(isinstance(name, str | int) and not isinstance(name, bool) for name in names):
+        raise refuse("must be a column's name, its number from 1, or a list of those", "Put each name in quotes.")
+    return tuple(names) if len(names) > 1 else names[0]
+
+
+def pick_alike(table: DataTable, names: str | int | Sequence[str | int] | None) -> list[Column]:
+    """Columns that can be averaged row by row."""
+    columns = [pick(table, name, "column") for name in (names if isinstance(names, tuple | list) else [names])]
+    first = columns[0]
+    for other in columns[1:]:
+        if columns.count(other) > 1:
+            raise refuse(f'names "{other.name}" twice', "Name each column once.", key="column")
+        if other.unit != first.unit:
+            raise refuse(
+                f'"{first.name}" and "{other.name}" differ in their units', "Name columns that are alike.", key="column"
+            )
+        if other.values.shape != first.values.shape or not np.array_equal(
+            np.asarray(other.times), np.asarray(first.times)
+        ):
+            raise refuse(
+                f'"{first.name}" and "{other.name}" differ in their times', "Give each its own sensor.", key="column"
+            )
+    return columns
+
+
+def clock(
+    table: DataTable,
+    column: Column,
+    name: str | int | None,
+    unit: str | None,
+    context: Context,
+    rate: float | None = None,
+    has_offset: bool = False,
+) -> Array:
+    """The times of a column's rows in seconds: at the sample `rate`, or from the column of this `name` and `unit`."""
+    file = table.files[0].name
+    if rate is not None:
+        if name is not None or unit is not None:
+            raise refuse("takes the place of time and time_unit", "Remove it, or them.", key="sample_rate")
+        seconds = _counted_rows(table, column, context) / rate
+    elif column.times is not None and name in (None, table.time):
         return column.times
-    if name is None and table.time is None:
-        names = ", ".join(other.name for other in table.columns)
-        raise refuse("is missing, and the file marks no column as time", f"Choose from: {names}.", key="time")
-    times = pick(table, table.time if name is None else name, "time")
-    if times is column:
-        raise refuse("is the time column itself", "Name the column of readings.", key="column", value=column.name)
-    return in_si(times, unit, SECONDS, context, "time_unit")
+    elif name is None and table.time is None:
+        remedy = f"Choose from: {', '.join(other.name for other in table.columns)}. Or give sample_rate."
+        raise refuse("is missing, and the file marks no column as time", remedy, key="time")
+    else:
+        times = pick(table, table.time if name is None else name, "time")
+        if times is column:
+            raise refuse("is the time column itself", "Name the column of readings.", key="column", value=column.name)
+        seconds = in_si(times, unit, SECONDS, context, "time_unit")
+        if times.stamp is not None:
+            return context.clock.place(seconds, times.stamp, file, has_offset)
+    for other in [each for each in table.columns if each.stamp and np.ptp(each.values) > 0][:1]:
+        if other.stamp and not has_offset and np.isfinite(seconds[0]):
+            context.clock.compare(other.stamp, float(seconds[0]), file)
+    return seconds
 
 
-def with_times(times: Array, values: Array, name: str, context: Context) -> tuple[Array, Array]:
-    """Without the rows that have no time; those after a short column's end are no part of it."""
+def _counted_rows(table: DataTable, column: Column, context: Context) -> Array:
+    if table.places is None:
+        return np.arange(len(column.values), dtype=float)
+    empty = int(table.places[-1]) + 1 - len(table.places)
+    context.warnings.append(f"{table.files[0].name}: {empty} empty row(s) are counted as missing readings.")
+    return table.places.astype(float)
+
+
+def with_times(times: Array, values: Array, name: str, context: Context, is_record: bool = True) -> tuple[Array, Array]:
+    """With each time once, and without the rows that have none; those after a short column's end are no part of it.
+
+    The first row of a sensor's record is, by default, when the heating begins.
+    """
     timed = np.isfinite(times)
     if lost := int((np.isfinite(values) & ~timed).sum()):
         context.warnings.append(f'{lost} values of "{name}" have no time, and are left out.')
-    return times[timed], values[timed]
+    if is_record and timed.any() and not (timed[0] or context.has_start or context.steady):
+        reason = f'The first row of "{name}" has no time, so the record starts late, at row {timed.argmax() + 1}.'
+        context.warnings.append(Doubt(reason, "Fill in its time, or give start."))
+    times, values, notes = without_repeats(times[timed], values[timed], f'"{name}"', "sample_rate")
+    context.warnings += notes
+    return times, values

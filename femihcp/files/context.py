@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 from femihcp.files import readers
-from femihcp.files.readers.data import DataTable, Frames, Options, PointMovie
+from femihcp.files.readers.data import DataTable, Frames, Options, PointMovie, noted_in
+from femihcp.files.timing import SharedClock
 from femihcp.files.units import Conversion, conversion
 from femihcp.problem.bodies import Body
 from femihcp.problem.errors import InputError, refuse
@@ -24,6 +25,9 @@ class Context:
     body: Body | None = None
     #: The readings of a steady test need no times.
     steady: bool = False
+    #: Whether the case says when heating begins. Otherwise that is the first reading.
+    has_start: bool = False
+    clock: SharedClock = field(default_factory=SharedClock)
     _tables: dict[tuple[Path, Options], DataTable] = field(default_factory=dict)
 
     def convert(self, unit: object, kind: Kind, key: str = "") -> Conversion:
@@ -60,7 +64,7 @@ class Context:
 
     def note(self, found: DataTable | Frames | PointMovie) -> None:
         self.record(*found.files)
-        self.warnings += (f"{found.files[0].name}: {note}" for note in found.notes)
+        self.warnings += (noted_in(found.files[0].name, note) for note in found.notes)
 
     def table(self, name: object, options: Options, key: str = "file") -> DataTable:
         path = self.path(name, key)

@@ -13,6 +13,7 @@ from femihcp.files.flir_facts import celsius_blocks, radiometry_block, settings_
 from femihcp.files.readers import Column, DataTable, Frames, Options, PointMovie, pick, read_data
 from femihcp.files.readers.cells import OPEN_LEVEL
 from femihcp.files.readers.headings import SECONDS
+from femihcp.files.timing import own_times
 from femihcp.files.units import temperature_conversion
 from femihcp.problem.arrays import Array
 
@@ -20,6 +21,10 @@ _DEFAULTS = Options()
 _IMAGE_AXES = ("frame", "row", "column")
 _LISTED_COLUMNS = 40
 _BLOCK_SAMPLES = 4_000_000
+_TEMPERATURE_NAME = re.compile(r"temp|thermo|t(c|w|wall)?(\b|[\d_])", re.IGNORECASE)
+_COUNTER_NAME = re.compile(r"(index|sample|scan|frame|record|number|no|n|i)\b|#", re.IGNORECASE)
+#: The steps of a clock differ by less than this share of one, where they were not rounded away.
+_EVEN_STEPS = 0.01
 
 
 def inspect_file(path: Path, options: Options = _DEFAULTS) -> dict[str, Any]:
@@ -37,6 +42,13 @@ def _ends(values: Array) -> dict[str, float | None]:
     )
 
 
+def _range(values: Array) -> dict[str, float | None]:
+    readings = values[np.isfinite(values)]
+    if not readings.size:
+        return dict.fromkeys(("min", "max"))
+    return {"min": float(readings.min()), "max": float(readings.max())}
+
+
 def _time_column(data: DataTable | PointMovie) -> Column | None:
     """Through `pick`, so that times which cannot be read are refused here as they would be in a case."""
     if isinstance(data, PointMovie) or data.time is None:
@@ -46,7 +58,7 @@ def _time_column(data: DataTable | PointMovie) -> Column | None:
 
 def _time_facts(data: DataTable | PointMovie) -> dict[str, float | None] | None:
     if isinstance(data, PointMovie):
-        return None if data.times is None else _ends(data.times)
+        return None if (times := own_times(data)) is None else _ends(times)
     if column := _time_column(data):
         return _ends(column.values * SECONDS.get(column.unit or "s", 1.0))
     clocks = [column.times[[0, -1]] for column in data.columns if column.times is not None]
@@ -125,7 +137,8 @@ def _quoted(value: object) -> str:
 
 
 def _span(ends: dict[str, Any]) -> str:
-    return "no numbers" if ends["first"] is None else f"{ends['first']:.6g} to {ends['last']:.6g}"
+    low, high = ends.values()
+    return "no numbers" if low is None else f"{low:.6g} to {high:.6g}"
 
 
 def _table_summary(data: DataTable | PointMovie) -> list[str]:
@@ -138,7 +151,7 @@ def _table_summary(data: DataTable | PointMovie) -> list[str]:
     lines.append(f"Time{source}: {_span(facts['time'])} s" if facts["time"] else "No times were recognised")
     for number, column in enumerate(data.columns[:_LISTED_COLUMNS], 1):
         missing = int(np.isnan(column.values).sum()) - column.open_cells
-        remarks = [f"{_span(_ends(column.values))} {column.unit or ''}".strip()]
+        remarks = [f"{_span(_range(column.values))} {column.unit or ''}".strip()]
         remarks += [f"{missing} missing"] * (missing > 0) + [f"{column.open_cells} open"] * (column.open_cells > 0)
         lines.append(
             f"{number:4}  {column.name}: " + (f"not usable: {column.fault}" if column.fault else ", ".join(remarks))
@@ -159,8 +172,8 @@ def _frame_summary(frames: Frames) -> list[str]:
             + f" ({facts['unit'] or 'no unit stated'})"
         )
     lines += settings_summary(frames.flir) if frames.flir else []
-    if frames.times is not None:
-        lines.append(f"Time: {_span(_ends(frames.times))} s")
+    if (times := own_times(frames)) is not None:
+        lines.append(f"Time: {_span(_ends(times))} s")
     return lines + [f"{frames.open_cells} values mark an open channel"] * (frames.open_cells > 0)
 
 
@@ -193,19 +206,29 @@ def _reference(data: DataTable | PointMovie, column: Column) -> str:
     return _quoted(column.name if unique and column.name != str(number) and column.name.isprintable() else number)
 
 
+def _may_be_time(column: Column) -> bool:
+    """It rises throughout, evenly or from zero, and neither its unit nor its name says that it is something else."""
+    if column.unit not in (None, *SECONDS) or _TEMPERATURE_NAME.match(column.name) or _COUNTER_NAME.match(column.name):
+        return False
+    values = column.values[np.isfinite(column.values)]
+    if not (steps := np.diff(values)).size or steps.min() <= 0:
+        return False
+    return bool(np.ptp(steps) <= _EVEN_STEPS * steps.mean() or abs(values[0]) <= steps[0])
+
+
 def _table_block(data: DataTable | PointMovie) -> list[str]:
     time = _time_column(data)
     usable = [each for each in data.columns if each is not time and not each.fault and np.isfinite(each.values).any()]
     places = [each for each in usable if each.name.lower() in ("x", "y", "z", "r", "s")]
     is_map = isinstance(data, PointMovie) or (bool(places) and _time_facts(data) is None)
-    guessed = not is_map and _time_facts(data) is None and len(usable) > 1
+    guessed = not is_map and _time_facts(data) is None and len(usable) > 1 and _may_be_time(usable[0])
     time = usable.pop(0) if guessed else time
     others = [each for each in usable if each not in places] or usable or list(data.columns)
     reading = max(
         others,
         key=lambda each: (
             _is_temperature(each.unit),
-            bool(re.match(r"temp|t(c|w|wall)?(\b|[\d_])", each.name.lower())),
+            bool(_TEMPERATURE_NAME.match(each.name)),
             each.unit is not None,
         ),
     )
@@ -218,6 +241,8 @@ def _table_block(data: DataTable | PointMovie) -> list[str]:
         lines.append(
             f'time_unit = "{time.unit}"' if time.unit in SECONDS else 'time_unit = "s"  # the file states none'
         )
+    elif _time_facts(data) is None:
+        lines.append('sample_rate = "10 Hz"  # no column seems to be the time; or name one, as time = 1')
     return [*lines, chosen, *_unit_keys(reading.unit, sensor=True)]
 
 
@@ -232,7 +257,7 @@ def _map_block(data: DataTable | PointMovie, places: list[Column], reading: list
     ]
     if isinstance(data, DataTable):
         return [*lines, 'time = "1 s"  # from the start of heating']
-    return lines + ["frame_rate = 50  # frames a second"] * (data.times is None)
+    return lines + ["frame_rate = 50  # frames a second"] * (own_times(data) is None)
 
 
 def _frame_block(frames: Frames) -> list[str]:
@@ -240,7 +265,7 @@ def _frame_block(frames: Frames) -> list[str]:
     lines += [] if frames.flir else _unit_keys(frames.unit, sensor=False)
     if frames.values.ndim == 3:
         lines.append(f"axes = {_quoted(frames.axes or _IMAGE_AXES)}" + "  # the usual order" * (frames.axes is None))
-    if frames.times is not None:
+    if own_times(frames) is not None:
         return lines
     if frames.values.ndim == 3:
         return [*lines, "frame_rate = 50  # frames a second"]

@@ -6,9 +6,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from femihcp.files.columns import METRES, SECONDS, in_si
+from femihcp.files.columns import HERTZ, METRES, SECONDS, in_si
 from femihcp.files.context import Context, options_of
-from femihcp.files.quantities import only_keys, quantity_schema, read_quantity, read_setting
+from femihcp.files.frame_times import NamedTimes, TimeColumn, TimeFile, frame_times, read_time
+from femihcp.files.quantities import quantity_schema, read_quantity
 from femihcp.files.radiometry import RadiometryEntry, calibration_of, radiometry_of, range_notes
 from femihcp.files.readers import pick, pick_coordinate, read_points
 from femihcp.files.readers.data import Frames, Options
@@ -19,11 +20,11 @@ from femihcp.files.signals import (
     corrections,
     finished,
     is_in_doubt,
-    read_column_name,
     scaled,
     to_kelvin,
     virtual_corrections,
 )
+from femihcp.files.timing import without_repeats
 from femihcp.files.units import split_quantity
 from femihcp.geometry.registration import displacement, shifted_back
 from femihcp.problem.arrays import Array
@@ -48,25 +49,6 @@ class Registration:
 
     frame: int = 0
     region: tuple[int, ...] | None = None
-
-
-@dataclass(frozen=True)
-class _TimeColumn:
-    """A column of the map's own table, which then has a row for each point at each time."""
-
-    name: str | int
-    unit: str | None
-
-
-def _read_time(raw: Any, context: Context) -> float | Array | _TimeColumn:
-    if not isinstance(raw, dict):
-        return read_setting(raw, SECONDS, context)
-    only_keys(raw, ("file", "column", "unit"))
-    if "file" not in raw:
-        return _TimeColumn(read_column_name(raw.get("column")), raw.get("unit"))
-    table = context.table(raw["file"], Options())
-    name = read_column_name(raw["column"]) if "column" in raw else table.time
-    return in_si(pick(table, name, "column"), raw.get("unit"), SECONDS, context, "unit")
 
 
 def _read_blur(raw: Any, context: Context) -> Quantity:
@@ -104,8 +86,8 @@ class MapEntry(Stored):
     origin: tuple[Offset, ...] | None = None
     camera: CameraEntry | None = None
     spacing: Size | None = None
-    time: Annotated[Any, Read(_read_time, {"type": ["number", "string", "object"]})] = None
-    frame_rate: Annotated[float, Kind("Hz", 0.0, closed=False, extents=())] | None = None
+    time: Annotated[Any, Read(read_time, {"type": ["number", "string", "object"]})] = None
+    frame_rate: Annotated[float, HERTZ] | None = None
     times: Times | None = None
     axes: tuple[str, ...] | None = None
     mask: str | None = None
@@ -124,7 +106,7 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
     keys = ("boundary", "depth", "pixel_size", "origin", "spacing", "noise", "tare", "screen", "blur", "time_offset")
     shared: dict[str, Any] = {key: getattr(entry, key) for key in keys}
     shared["camera"] = entry.camera and camera_of(entry.camera, context)
-    if isinstance(entry.time, _TimeColumn) and entry.coordinates is None:
+    if isinstance(entry.time, TimeColumn) and entry.coordinates is None:
         raise refuse("is missing", "Name the file that holds the times of the frames.", key="time.file")
     if entry.file is None:
         refuse_unused(entry, ("coordinates", "column", "frame_rate", "mask", "calibration"), "a file")
@@ -134,25 +116,20 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
             if context.steady:
                 return Map(**shared)
             raise refuse("is missing", 'Give time = "6 s", or times = { step, end } for a movie.', key="time")
-        return Map(time=even_times(entry.times, start) if entry.times else entry.time, **shared)
+        if isinstance(entry.time, NamedTimes):
+            raise refuse("is used only with a file", "Remove it, or add a file.", key="time.from")
+        given = entry.time.seconds if isinstance(entry.time, TimeFile) else entry.time
+        return Map(time=even_times(entry.times, start) if entry.times else given, **shared)
     refuse_unused(entry, ("times",), "a virtual map")
     if entry.coordinates is None:
         refuse_unused(entry, ("column", "length_unit"), "coordinates")
         found = context.frames(entry.file, options_of(entry))
     else:
-        table = read_points(context.path(entry.file), options_of(entry))
-        context.note(table)
-        columns = (pick_coordinate(table, name, "coordinates") for name in entry.coordinates)
-        points = [in_si(column, entry.length_unit, METRES, context, "length_unit") for column in columns]
-        column = pick(table, entry.column, "column")
-        found = Frames(table.files, table.layout, column.values, column.unit, table.times, open_cells=column.open_cells)
-        if isinstance(entry.time, _TimeColumn):
-            clock = in_si(pick(table, entry.time.name, "time.column"), entry.time.unit, SECONDS, context, "time.unit")
-            found, points = _by_time_and_point(found, clock.ravel(), points)
+        found, points = _table_of_points(entry, entry.coordinates, context)
         shared |= {"points": np.array(points).T, "coordinates": tuple(name.casefold() for name in entry.coordinates)}
-    entry = replace(entry, time=None) if isinstance(entry.time, _TimeColumn) else entry
+    entry = replace(entry, time=None) if isinstance(entry.time, TimeColumn) else entry
     rank = 1 if entry.coordinates or (line and not entry.camera) else 2
-    stored, time = _arranged(found, _with_any_clock(entry, found, rank) if context.steady else entry, rank)
+    stored, time = _arranged(found, _with_any_clock(entry, found, rank) if context.steady else entry, rank, context)
     if found.open_cells:
         context.warnings.append(
             f"{entry.file}: {found.open_cells} readings mark an open channel, and are treated as missing."
@@ -161,7 +138,30 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
     readings = _kelvin(stored, found.unit, entry, context)
     context.warnings += range_notes(readings, found.flir, found.files[0].name)
     shared |= corrections(entry, lambda signal: to_kelvin(signal, found.unit, entry, context))
+    if np.ndim(time):
+        time, readings, notes = without_repeats(np.asarray(time), readings, entry.file, "frame_rate")
+        context.warnings += notes
     return Map(time=time, readings=readings if np.ndim(time) else readings[0], **shared)
+
+
+def _table_of_points(entry: MapEntry, coordinates: tuple[str, ...], context: Context) -> tuple[Frames, list[Array]]:
+    """The readings as (frame, point), and each coordinate of the points."""
+    table = read_points(context.path(entry.file), options_of(entry))
+    context.note(table)
+    columns = (pick_coordinate(table, name, "coordinates") for name in coordinates)
+    points = [in_si(column, entry.length_unit, METRES, context, "length_unit") for column in columns]
+    column = pick(table, entry.column, "column")
+    found = Frames(table.files, table.layout, column.values, column.unit, table.times)
+    found = replace(found, open_cells=column.open_cells, names=table.names)
+    if not isinstance(entry.time, TimeColumn):
+        return found, points
+    times = pick(table, entry.time.name, "time.column")
+    if len(table.files) > 1 and times.stamp is not None:
+        remedy = 'Give the times in seconds, or time = { from = "name" }.'
+        raise refuse("holds clock times, which a series of tables cannot take", remedy, key="time.column")
+    seconds = in_si(times, entry.time.unit, SECONDS, context, "time.unit").ravel()
+    seconds = context.clock.place(seconds, times.stamp, table.files[0].name, entry.time_offset is not None)
+    return _by_time_and_point(found, seconds, [np.tile(axis, len(column.values)) for axis in points])
 
 
 def _with_any_clock(entry: MapEntry, found: Frames, rank: int) -> MapEntry:
@@ -222,10 +222,10 @@ def in_frame_order(found: Frames, axes: tuple[str, ...] | None) -> Array:
     return values
 
 
-def _arranged(found: Frames, entry: MapEntry, rank: int) -> tuple[Array, float | Array]:
+def _arranged(found: Frames, entry: MapEntry, rank: int, context: Context) -> tuple[Array, float | Array]:
     """The values as (frame, ...) with `rank` more axes, and their time or times."""
     values = in_frame_order(found, entry.axes)
-    single = np.ndim(entry.time) == 0 and entry.time is not None
+    single = isinstance(entry.time, float)
     if rank == 1 and values.ndim > (1 if single else 2):
         values = values.squeeze()
     values = values[None] if values.ndim == rank else values
@@ -234,15 +234,10 @@ def _arranged(found: Frames, entry: MapEntry, rank: int) -> tuple[Array, float |
         raise refuse(
             f"holds an array of shape {found.values.shape}, which does not fit", remedy, key="file", value=entry.file
         )
-    times = (
-        np.arange(len(values)) / entry.frame_rate
-        if entry.frame_rate
-        else found.times
-        if entry.time is None
-        else entry.time
-    )
+    times = frame_times(found, len(values), entry.time, entry.frame_rate, entry.time_offset is not None, context)
     if times is None or (entry.time is None and len(values) == 1):
-        raise refuse("is missing", 'Give time = "6 s" for a snapshot, or frame_rate for a movie.', key="time")
+        named = ' If the names hold the times, give time = { from = "name", unit = "s" }.' * (len(found.files) > 1)
+        raise refuse("is missing", f'Give time = "6 s" for a snapshot, or frame_rate for a movie.{named}', key="time")
     if not single and len(times) != len(values):
         raise refuse(f"has {len(times)} times for {len(values)} frames", "Check the files, and axes.", key="time")
     return values, times

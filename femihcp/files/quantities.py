@@ -8,11 +8,21 @@ from typing import Any, cast
 
 import numpy as np
 
-from femihcp.files.columns import KELVIN, METRES, clock, in_si, with_times
+from femihcp.files.columns import (
+    HERTZ,
+    KELVIN,
+    METRES,
+    SECONDS,
+    clock,
+    in_si,
+    pick_alike,
+    read_column_names,
+    with_times,
+)
 from femihcp.files.context import OPTION_KEYS, Context
 from femihcp.files.fields import read_field
 from femihcp.files.readers import pick
-from femihcp.files.readers.data import Options
+from femihcp.files.readers.data import Column, DataTable, Options
 from femihcp.files.units import Conversion, split_quantity
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse, suggest
@@ -34,6 +44,8 @@ from femihcp.problem.quantities import (
 
 Written = Mapping[str, Any]
 
+#: The keys of a quantity from a file that are numbers, with or without a unit.
+_FILE_NUMBERS = ("scale", "offset", "sample_rate", "time_offset")
 _NOISE = {"absolute": Kind("K", 0.0, extents=()), "relative": Kind("", 0.0, 1.0, extents=())}
 
 
@@ -195,23 +207,54 @@ def _formula(raw: Written, kind: Kind, context: Context) -> Quantity:
 def _from_file(raw: Written, kind: Kind, context: Context) -> Quantity:
     for key, value in raw.items():
         numbered = key in ("time", "column", "skip_rows") and is_number(value) and isinstance(value, int)
-        if not numbered and key != "coordinates" and (key == "skip_rows" or not isinstance(value, str)):
+        is_read_later = key in ("coordinates", *_FILE_NUMBERS) or (key == "column" and isinstance(value, list))
+        if not (numbered or is_read_later) and (key == "skip_rows" or not isinstance(value, str)):
             raise refuse("has the wrong type", "Names go in quotes; skip_rows is a whole number.", key=key, value=value)
     options = Options(**{key: raw[key] for key in OPTION_KEYS if key in raw})
     if "coordinates" in raw:
+        for key in [*(raw.keys() & _FILE_NUMBERS), *["column"] * isinstance(raw.get("column"), list)]:
+            raise refuse("does not apply to a field on a surface", "Export the field as it is to be used.", key=key)
         return read_field(raw, options, kind, context)
     table = context.table(raw["file"], options)
-    column = pick(table, raw.get("column"), "column")
-    values = in_si(column, raw.get("unit"), kind, context, "unit")
+    columns = pick_alike(table, at_key(raw, "column", read_column_names))
+    values = np.mean([_measured(column, raw, kind, context) for column in columns], axis=0)
     if "coordinate" in raw:
+        for key in raw.keys() & {"sample_rate", "time_offset"}:
+            raise refuse("does not apply to a profile", "Remove it, or coordinate.", key=key)
         along = pick(table, raw.get("position", raw["coordinate"]), "position")
         positions = in_si(along, raw.get("length_unit"), METRES, context, "length_unit")
         order = [index for index in np.argsort(positions) if np.isfinite(positions[index] + values[index])]
         return Profile(raw["coordinate"], positions[order], values[order])
     if "t" not in kind.varies and "x" in kind.varies:
         raise refuse("is missing", 'Say what the profile runs along, as coordinate = "depth".', key="coordinate")
-    times = clock(table, column, raw.get("time"), raw.get("time_unit"), context)
-    times, values = with_times(times, values, column.name, context)
+    return _series(table, columns[0], values, raw, context)
+
+
+def _measured(column: Column, raw: Written, kind: Kind, context: Context) -> Array:
+    """stored × scale + offset, in the `unit`. An offset with a unit of its own is added afterwards."""
+
+    def read(key: str, unit: str) -> float | None:
+        return at_key(raw, key, lambda written: read_setting(written, Kind(unit), context))
+
+    scale, has_unit = read("scale", ""), isinstance(raw.get("offset"), str) and not _is_bare(raw["offset"])
+    if scale == 0:
+        raise refuse("must not be zero", "Give the factor on the readings.", key="scale", value=0)
+    offset = read("offset", kind.unit if has_unit else "") or 0.0
+    # The scale may lead from the file's unit to another.
+    unit = None if scale is not None and "unit" in raw else column.unit
+    column = replace(column, values=column.values * (scale or 1.0) + (0.0 if has_unit else offset), unit=unit)
+    return in_si(column, raw.get("unit"), kind, context, "unit") + (offset if has_unit else 0.0)
+
+
+def _is_bare(written: str) -> bool:
+    return written.rstrip()[-1:].isdigit() and not any(letter.isalpha() and letter not in "eE" for letter in written)
+
+
+def _series(table: DataTable, column: Column, values: Array, raw: Written, context: Context) -> Series:
+    rate = at_key(raw, "sample_rate", lambda written: read_setting(written, HERTZ, context))
+    shift = at_key(raw, "time_offset", lambda written: read_setting(written, SECONDS, context))
+    times = clock(table, column, raw.get("time"), raw.get("time_unit"), context, rate, shift is not None)
+    times, values = with_times(times + (shift or 0.0), values, column.name, context, is_record=False)
     present = np.isfinite(values)
     if gaps := int((~present[: np.flatnonzero(present).max(initial=0)]).sum()):
         context.warnings.append(f'{gaps} missing values of "{column.name}" are bridged by straight lines.')
@@ -226,7 +269,11 @@ _FORMS: dict[str, tuple[Callable[[Written, Kind, Context], Quantity], tuple[str,
     "formula": (_formula, ("unit",)),
     "file": (
         _from_file,
-        ("column", "unit", "time", "time_unit", "coordinate", "coordinates", "position", "length_unit", *OPTION_KEYS),
+        (
+            *("column", "unit", "time", "time_unit", "coordinate", "coordinates", "position", "length_unit"),
+            *_FILE_NUMBERS,
+            *OPTION_KEYS,
+        ),
     ),
 }
 

@@ -29,6 +29,7 @@ class Request:
     start: float | None
     fluid_temperature: float | None
     initial_temperature: float | None
+    sample_rate: float | None = None
 
 
 def setting(written: str | None, kind: Kind, option: str) -> float | None:
@@ -41,7 +42,7 @@ def setting(written: str | None, kind: Kind, option: str) -> float | None:
 
 def reduce_file(gauge: Gauge, path: Path, request: Request) -> Iterator[tuple[str, Reduction]]:
     """Each column asked for, or each but the time, by its name."""
-    context = Context(Path())
+    context = Context(Path(), has_start=request.start is not None)
     try:
         if not path.is_file():
             raise refuse("there is no such file", "Name the files that hold the records.")
@@ -50,7 +51,8 @@ def reduce_file(gauge: Gauge, path: Path, request: Request) -> Iterator[tuple[st
         for name in request.columns or [column.name for column in table.columns if column.name not in clocks]:
             column = readers.pick(table, name, "column")
             kelvin = in_si(column, request.unit, KELVIN, context, "unit")
-            times, kelvin = with_times(clock(table, column, request.time, None, context), kelvin, name, context)
+            times = clock(table, column, request.time, None, context, request.sample_rate)
+            times, kelvin = with_times(times, kelvin, name, context)
             found = gauge.reduce(
                 times - (times[:1] if request.start is None else request.start),
                 kelvin,

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,16 @@ from femihcp.problem.limits import LARGEST_CASE_FILE
 
 _NAMES = ("name", "run")
 _HEADING = re.compile(r"(.*?)\s*(?:\[(.*)\])?", re.DOTALL)
+#: Columns for people. Any other heading that is no case key is more likely a mistake.
+_REMARKS = re.compile(
+    r"#.*|(remark|comment|note|observation)s?|description|operator|date"
+    r"|bemerkung(en)?|kommentar|примечани[ея]|комментарий",
+    re.IGNORECASE,
+)
+_TOTALS = re.compile(r"((grand|sub) ?)?totals?:?|(sum|summe|gesamt|итого|всего):?", re.IGNORECASE)
+#: A spreadsheet shows a mean to about three digits.
+_SHOWN_DIGITS = 5e-3
+_MEANS = re.compile(r"(mean|average|avg|mittelwert|среднее):?", re.IGNORECASE)
 
 
 def read_runs(path: Path) -> tuple[list[tuple[str, dict[str, Any]]], list[str]]:
@@ -30,17 +41,19 @@ def read_runs(path: Path) -> tuple[list[tuple[str, dict[str, Any]]], list[str]]:
         if len(raw) > LARGEST_CASE_FILE:
             raise wrong(f"may have at most {LARGEST_CASE_FILE:,} bytes", "Split the campaign.")
         text, page = decode(raw)
-        lines = [line for line in text.splitlines() if line.strip(" \t,;") and not line.startswith(("#", "sep="))]
-        separator = max(",\t;", key=(lines or [""])[0].count)
-        rows = [
-            [cell.strip() for cell in row] for row in csv.reader(io.StringIO("\n".join(lines)), delimiter=separator)
-        ]
+        lines = [line for line in text.splitlines() if not line.startswith("sep=")]
+        filled = [line for line in lines if line.strip(" \t,;") and not re.match(r"#(?![,\t;])", line)]
+        separator = max(",\t;", key=(filled or [""])[0].count)
+        cut = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True)
+        rows, warnings = _without_comments([[cell.strip() for cell in row] for row in cut])
     except (OSError, csv.Error) as error:
         raise wrong(f"cannot be read ({getattr(error, 'strerror', error)})", "Give a CSV file.") from None
     if len(rows) < 2:
         raise wrong("needs a row of case keys, and a row for each run", "Head the columns like maps.0.file.")
+    while len(rows) > 2 and _is_summary(rows[-1], rows[1:-1]):
+        warnings.append(f'the row "{next(filter(None, rows.pop()))}" sums up the others, and is not run.')
     headings = [found.groups("") for cell in rows[0] if (found := _HEADING.fullmatch(cell))]
-    keys = [key for key, _ in headings if key]
+    keys = [key for key, _ in headings if key and not _REMARKS.fullmatch(key)]
     if len(set(keys)) < len(keys):
         raise wrong("has two columns for one key", "Remove one.")
     runs = []
@@ -50,14 +63,42 @@ def read_runs(path: Path) -> tuple[list[tuple[str, dict[str, Any]]], list[str]]:
             raise wrong(f"run {number} has a cell under no heading", remedy)
         cells = {key: (cell, unit) for (key, unit), cell in zip(headings, row, strict=False) if cell}
         names = [cells.pop(key)[0] for key in list(cells) if key.casefold() in _NAMES]
-        changes = {key: _value(key, cell, unit, separator) for key, (cell, unit) in cells.items()}
+        changes = {key: _value(key, cell, unit, separator) for key, (cell, unit) in cells.items() if key in keys}
         runs.append((names[0] if names else f"run-{number:03d}", changes))
-    return runs, doubts_of_guess(path.name, page, "".join(lines))
+    return runs, [*(f"{path.name}: {text}" for text in warnings), *doubts_of_guess(path.name, page, "".join(lines))]
+
+
+def _without_comments(rows: list[list[str]]) -> tuple[list[list[str]], list[str]]:
+    """And a warning of each run that is commented out. In a column of names, #2 is a name."""
+    kept: list[list[str]] = []
+    warnings = []
+    for row in filter(any, rows):
+        is_full = sum(map(bool, row)) > 1
+        is_name = bool(kept) and kept[0][0].casefold() in (*_NAMES, "#") and re.match(r"#\d", row[0]) is not None
+        if not row[0].startswith("#") or (is_full and (is_name or (not kept and row[0] == "#"))):
+            kept.append(row)
+        elif kept and is_full and len(row) == len(kept[0]):
+            warnings.append(f'the row "{row[0][:40]}" begins with #, and is not run.')
+    return kept, warnings
+
+
+def _is_summary(row: list[str], others: list[list[str]]) -> bool:
+    """A spreadsheet's last row of totals or means. A run may be called "mean", so those numbers are checked."""
+    label, *cells = [(index, cell) for index, cell in enumerate(row) if cell]
+    if _TOTALS.fullmatch(label[1]):
+        return not any(re.search(r"\.[A-Za-z]\w+$", cell) for _, cell in cells)
+    if not _MEANS.fullmatch(label[1]):
+        return False
+    try:
+        columns = [[float(each[index].replace(",", ".")) for each in (row, *others)] for index, _ in cells]
+    except (ValueError, IndexError):
+        return False
+    return all(math.isclose(own, sum(rest) / len(rest), rel_tol=_SHOWN_DIGITS) for own, *rest in columns)
 
 
 def _value(key: str, cell: str, unit: str, separator: str) -> Any:
     if key == "title" or key.endswith((".file", ".name")):
         return cell
-    if separator == ";" and re.fullmatch(r"[-+]?\d+,\d+[^,]*", cell):
+    if separator != "," and re.fullmatch(r"[-+]?\d+,\d+[^,]*", cell):
         cell = cell.replace(",", ".")
     return f"{cell} {unit}" if unit else parse_value(cell)

@@ -6,9 +6,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from femihcp.files.columns import clock, with_times
+from femihcp.files.columns import HERTZ, clock, pick_alike, read_column_names, with_times
 from femihcp.files.context import Context, options_of
-from femihcp.files.readers import pick
 from femihcp.files.schema import Read
 from femihcp.files.signals import (
     Stored,
@@ -42,6 +41,7 @@ class SensorEntry(Stored):
     """One point read at many times."""
 
     name: str
+    column: Annotated[Any, Read(lambda raw, _: read_column_names(raw), {"type": ["string", "integer", "array"]})] = None
     depth: Depth | None = None
     position: tuple[Coordinate, ...] | None = None
     point: str | None = None
@@ -49,6 +49,7 @@ class SensorEntry(Stored):
         None
     )
     time_unit: str | None = None
+    sample_rate: Annotated[float, HERTZ] | None = None
     times: Times | None = None
     thermocouple: str | None = None
     cold_junction: Temperature | None = None
@@ -75,7 +76,7 @@ def sensor_of(entry: SensorEntry, start: float | None, context: Context) -> Sens
     shared = {key: getattr(entry, key) for key in keys}
     if entry.file is not None:
         return Sensor(**_record(entry, context), **shared)
-    refuse_unused(entry, ("column", "time", "calibration", "thermocouple", "thin_film"), "a file")
+    refuse_unused(entry, ("column", "time", "sample_rate", "calibration", "thermocouple", "thin_film"), "a file")
     times = even_times(entry.times, start) if entry.times else np.zeros(1)
     return Sensor(times=times, **virtual_corrections(entry, context), **shared)
 
@@ -89,18 +90,22 @@ def refuse_unused(entry: object, keys: tuple[str, ...], needs: str) -> None:
 
 def _record(entry: SensorEntry, context: Context) -> dict[str, Any]:
     table = context.table(entry.file, options_of(entry))
-    column = pick(table, entry.column, "column")
-    if context.steady and entry.time is None and table.time is None and column.times is None:
+    columns = pick_alike(table, entry.column)
+    column, rate = columns[0], entry.sample_rate
+    if context.steady and entry.time is None and table.time is None and column.times is None and rate is None:
         times = np.arange(len(column.values), dtype=float)
     else:
-        times = clock(table, column, entry.time, entry.time_unit, context)
-    times, signal = with_times(times, scaled(column.values, entry), column.name, context)
+        times = clock(table, column, entry.time, entry.time_unit, context, rate, entry.time_offset is not None)
     convert = partial(_converted, entry, column.unit, context)
+    signal = scaled(np.array([each.values for each in columns]), entry)
     kelvin, outside = finished(convert(signal), signal, entry)
-    for count, what in ((column.open_cells, "mark an open channel"), (outside, "are out of range")):
+    valid = signal[np.isfinite(kelvin)]
+    # Where one column lacks a reading, the mean of the others would leap.
+    times, kelvin = with_times(times, kelvin.mean(axis=0), column.name, context)
+    open_cells = sum(each.open_cells for each in columns)
+    for count, what in ((open_cells, "mark an open channel"), (outside, "are out of range")):
         if count:
             context.warnings.append(f'sensor "{entry.name}": {count} readings {what}, and are treated as missing.')
-    valid = signal[np.isfinite(kelvin)]
     # As far again on each side, for the values that another scale or offset gives.
     margin = (float(np.ptp(valid)) if valid.size else 0.0) or 1.0
     span = (valid.min() - margin, valid.max() + margin) if valid.size else (0.0, margin)

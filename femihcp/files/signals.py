@@ -22,6 +22,7 @@ from femihcp.files.quantities import (
 from femihcp.files.readers.data import Options
 from femihcp.files.schema import Read
 from femihcp.files.units import temperature_conversion
+from femihcp.files.windows import Window, read_window
 from femihcp.problem.arrays import Array
 from femihcp.problem.conversion import Correction, SignalConversion
 from femihcp.problem.errors import raise_if_any, refuse
@@ -132,6 +133,7 @@ class Stored(Options):
     time_offset: TimeOffset | None = None
     calibration: Annotated[SignalCalibration | None, Read(_read_calibration, {"type": "object"})] = None
     valid_range: Annotated[tuple[float, float] | None, Read(_read_range, {"type": "array"})] = None
+    window: Annotated[Window | None, Read(read_window, {"type": "array"})] = None
     noise: Noise | None = None
     tare: bool = False
     screen: bool = True

@@ -12,7 +12,7 @@ _ICE_POINT = 273.15
 _ROUNDING = 0.0005
 
 #: E = c0 + c1 t + c2 t² + ... in mV, for t in °C within each range, with the cold junction at 0 °C.
-#: K, T, E, J and N are the ITS-90 functions of NIST Monograph 175; L is the chromel-copel of GOST R 8.585-2001.
+#: L is the chromel-copel of GOST R 8.585-2001, and the others are the ITS-90 functions of NIST Monograph 175.
 # fmt: off
 _REFERENCE: dict[str, tuple[tuple[float, float, tuple[float, ...]], ...]] = {
     "K": (
@@ -66,6 +66,35 @@ _REFERENCE: dict[str, tuple[tuple[float, float, tuple[float, ...]], ...]] = {
             -1.0063471519e-15, 9.9745338992e-19, -6.0863245607e-22, 2.0849229339e-25, -3.0682196151e-29,
         )),
     ),
+    "R": (
+        (-50, 1064.18, (
+            0.0, 5.28961729765e-03, 1.39166589782e-05, -2.38855693017e-08, 3.56916001063e-11, -4.62347666298e-14,
+            5.00777441034e-17, -3.73105886191e-20, 1.57716482367e-23, -2.81038625251e-27,
+        )),
+        (1064.18, 1664.5, (
+            2.95157925316, -2.52061251332e-03, 1.59564501865e-05, -7.64085947576e-09, 2.05305291024e-12,
+            -2.93359668173e-16,
+        )),
+        (1664.5, 1768.1, (152.232118209, -0.268819888545, 1.71280280471e-04, -3.45895706453e-08, -9.34633971046e-15)),
+    ),
+    "S": (
+        (-50, 1064.18, (
+            0.0, 5.40313308631e-03, 1.2593428974e-05, -2.32477968689e-08, 3.22028823036e-11, -3.31465196389e-14,
+            2.55744251786e-17, -1.25068871393e-20, 2.71443176145e-24,
+        )),
+        (1064.18, 1664.5, (1.32900444085, 3.34509311344e-03, 6.54805192818e-06, -1.64856259209e-09, 1.29989605174e-14)),
+        (1664.5, 1768.1, (146.628232636, -0.258430516752, 1.63693574641e-04, -3.30439046987e-08, -9.43223690612e-15)),
+    ),
+    "B": (
+        (0, 630.615, (
+            0.0, -2.4650818346e-04, 5.9040421171e-06, -1.3257931636e-09, 1.5668291901e-12, -1.694452924e-15,
+            6.2990347094e-19,
+        )),
+        (630.615, 1820, (
+            -3.8938168621, 2.857174747e-02, -8.4885104785e-05, 1.5785280164e-07, -1.6835344864e-10, 1.1109794013e-13,
+            -4.4515431033e-17, 9.8975640821e-21, -9.3791330289e-25,
+        )),
+    ),
     "L": (
         (-200, 0, (
             -5.8952244e-05, 0.063391502, 6.7592964e-05, 2.0672566e-07, 5.5720884e-09, 5.713386e-11, 3.2995593e-13,
@@ -79,6 +108,8 @@ _REFERENCE: dict[str, tuple[tuple[float, float, tuple[float, ...]], ...]] = {
 }
 # fmt: on
 THERMOCOUPLES = tuple(_REFERENCE)
+#: In °C. The voltage of type B falls up to 21 °C, so that below 42 °C each one belongs to two temperatures.
+_LOWEST_READING = {"B": 50.0}
 
 
 def _millivolts(kind: str, celsius: Array) -> Array:
@@ -95,7 +126,7 @@ def _millivolts(kind: str, celsius: Array) -> Array:
 @cache
 def _curve(kind: str) -> tuple[Array, Array]:
     """The reference function every 0.05 K. Inverting it is closer than the published inverses, which err by 0.05 K."""
-    low, high = _REFERENCE[kind][0][0], _REFERENCE[kind][-1][1]
+    low, high = _LOWEST_READING.get(kind, _REFERENCE[kind][0][0]), _REFERENCE[kind][-1][1]
     celsius = np.linspace(low, high, round((high - low) * 20) + 1)
     return _millivolts(kind, celsius), celsius
 
@@ -106,8 +137,9 @@ def thermocouple_temperature(kind: str, volts: Array, cold_junction: float) -> A
         remedy = f"Choose from: {', '.join(THERMOCOUPLES)}."
         raise refuse("is not a known type of thermocouple", remedy, key="thermocouple", value=kind)
     millivolts, celsius = _curve(letter)
-    if not celsius[0] <= cold_junction - _ICE_POINT <= celsius[-1]:
-        rule = f"is outside the range of type {letter}, {celsius[0]:g} to {celsius[-1]:g} degC"
+    lowest = _REFERENCE[letter][0][0]
+    if not lowest <= cold_junction - _ICE_POINT <= celsius[-1]:
+        rule = f"is outside the range of type {letter}, {lowest:g} to {celsius[-1]:g} degC"
         raise refuse(rule, "Check its unit.", key="cold_junction", value=f"{cold_junction:g} K")
     total = 1e3 * np.asarray(volts, dtype=float) + _millivolts(letter, np.array([cold_junction - _ICE_POINT]))[0]
     inside = (total >= millivolts[0] - _ROUNDING) & (total <= millivolts[-1] + _ROUNDING)

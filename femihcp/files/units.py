@@ -12,9 +12,9 @@ Conversion = tuple[float, float]
 
 _TEMPERATURES = {
     **dict.fromkeys(("k", "kelvin", "degk", "°k"), (1.0, 0.0)),
-    **dict.fromkeys(("c", "°c", "degc", "degreec", "degreesc", "celsius", "oc", "°с"), (1.0, 273.15)),
+    **dict.fromkeys(("c", "°c", "degc", "degreec", "degreesc", "celsius", "oc"), (1.0, 273.15)),
     **dict.fromkeys(("f", "°f", "degf", "degreef", "degreesf", "fahrenheit"), (5 / 9, 273.15 - 32 * 5 / 9)),
-    **dict.fromkeys(("°r", "degr", "rankine"), (5 / 9, 0.0)),
+    **dict.fromkeys(("r", "°r", "degr", "rankine"), (5 / 9, 0.0)),
 }
 #: The usual ones, which spare most runs the half second that pint takes to start.
 _COMMON = {
@@ -24,6 +24,44 @@ _COMMON = {
 }
 _NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
 _FACTOR = re.compile(r"([A-Za-z_%Ω]+)(?:\^?(-?\d))?")
+#: Russian symbols, with those first that hold others.
+_CYRILLIC = {
+    "°с": "°C",
+    "Вт": "W",
+    "Дж": "J",
+    "Гц": "Hz",
+    "кал": "cal",
+    "мин": "min",
+    "сек": "s",
+    "град": "deg",
+    "мк": "u",
+    "см": "cm",
+    "к": "k",
+    "м": "m",
+    "М": "M",
+    "г": "g",
+    "с": "s",
+    "ч": "h",
+    "т": "t",
+    "К": "K",
+    "С": "C",
+    "В": "V",
+}
+#: pint's names for symbols in any letter case. None is here whose case matters, as it does in mW and MW.
+_NAMES = {
+    **{name.lower(): name for name in ("W", "kW", "J", "kJ", "K", "kg", "m", "cm", "ft", "s", "Hz", "kHz", "Btu")},
+    **{name: name for name in ("in", "inch", "lb", "hr", "h", "min", "sec", "cal", "kcal", "tonne")},
+    **dict.fromkeys(("lbm", "lbs"), "lb"),
+    **dict.fromkeys(("mil", "mils"), "thou"),
+    **dict.fromkeys(("c", "degc"), "delta_degC"),
+    **dict.fromkeys(("f", "degf", "r", "degr"), "delta_degF"),
+    **dict.fromkeys(("fps", "sps"), "Hz"),
+    "%": "percent",
+    "degk": "K",
+    "hrs": "hr",
+}
+#: Symbols that are run together after a slash, as in W/mK and Btu/hrft2F. There nobody means millikelvin.
+_RUN_TOGETHER = re.compile(r"(hr?(?=ft|in|m))?(mm|cm|m|ft|in|kg|g|lbm?)([KCFR]|deg[KCFR]?)?", re.IGNORECASE)
 
 
 @cache
@@ -35,6 +73,8 @@ def _registry() -> Any:
 
 def _tidy(unit: str) -> str:
     text = unicodedata.normalize("NFKC", unit.replace("º", "°").replace("˚", "°")).strip()
+    for russian, latin in _CYRILLIC.items():
+        text = text.replace(russian, latin)
     return text.replace("μ", "u").replace("−", "-").replace("**", "^")
 
 
@@ -56,28 +96,40 @@ def conversion(unit: str, target: str, absolute_temperature: bool = False) -> Co
     remedy = f"Use {target}, or a unit of the same kind." if target else "Give a bare number or a percentage."
     if target == "rad" and text not in ("deg", "degree", "degrees", "°", "rad", "mrad"):
         raise refuse(f'"{unit}" is not a unit of angle', "Use deg or rad.")
+    if re.search(r"(?<![a-z_])tons?(?![a-z_])", text, re.IGNORECASE):
+        rule = f'the ton in "{unit}" could be metric, short or long'
+        raise refuse(rule, "Write tonne for 1000 kg, or short_ton or long_ton.")
+    if target == "Hz":
+        # Samples a second.
+        text = re.sub(r"(?:Sa?|samples|frames)/s(?:ec)?$", "Hz", text)
+    import pint
+
+    # A pint that cannot start is not the fault of the user's unit.
+    wanted = _parsed(target)
     try:
-        return float(_parsed(text.replace("°", "deg") if target == "rad" else text).to(_parsed(target)).magnitude), 0.0
-    except Exception as error:  # pint raises many kinds, and some built-in ones.
-        known = type(error).__name__ == "DimensionalityError"
-        rule = (
-            f'"{unit}" cannot be converted to {target or "a pure number"}' if known else f'"{unit}" is not a known unit'
-        )
-        raise refuse(rule, remedy) from None
+        return float(_parsed(text.replace("°", "deg") if target == "rad" else text).to(wanted).magnitude), 0.0
+    except pint.DimensionalityError:
+        raise refuse(f'"{unit}" cannot be converted to {target or "a pure number"}', remedy) from None
+    except (pint.PintError, ValueError, ArithmeticError):
+        raise refuse(f'"{unit}" is not a known unit', remedy) from None
 
 
 def _parsed(text: str) -> Any:
     """Everything after a slash divides, so W/m2K, W/m2/K and W/(m2 K) are alike."""
-    text = re.sub(r"(?:°|deg_?)\s*([CF])", r" delta_deg\1", text)
-    total = _registry().Quantity(1.0)
+    text = re.sub(r"(?:°|deg[_.]?)\s*([CFRK])(?![a-z])", r" deg\1 ", text)
+    text = re.sub(r"\b(sq|cu)[ .]*(ft|in|m|cm)\b", lambda found: found[2] + "23"[found[1] == "cu"], text)
+    registry = _registry()
+    total = registry.Quantity(1.0)
     for index, group in enumerate(text.split("/")):
-        # In a denominator nobody means millikelvin.
-        group = re.sub(r"\b(mm|cm|m|kg|g)K\b", r"\1 K", group) if index else group
         if len(text) > 60 or re.sub(r"[\s()*·⋅.\-]|^1$", "", _FACTOR.sub("", group)) or (index and not group.strip()):
             raise ValueError(text)
-        for name, power in _FACTOR.findall(group):
-            unit = _registry().Quantity(1.0, {"%": "percent", "C": "delta_degC", "fps": "Hz"}.get(name, name))
-            total = total * unit ** (int(power or 1) * (-1 if index else 1))
+        for word, power in _FACTOR.findall(group):
+            joined = _RUN_TOGETHER.fullmatch(word) if index else None
+            *leading, last = filter(None, joined.groups()) if joined else [word]
+            for name, exponent in (*((name, 1) for name in leading), (last, int(power or 1))):
+                # Among other units, a bare degree is one of temperature.
+                name = "K" if index and name == "deg" else "mm" if name == "MM" else _NAMES.get(name.lower(), name)
+                total = total * registry.Quantity(1.0, registry.get_name(name)) ** (-exponent if index else exponent)
     return total
 
 

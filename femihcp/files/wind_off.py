@@ -53,6 +53,8 @@ def _read(entry: MapEntry, shape: tuple[int, ...], line: bool, context: Context)
         axes = ("frame", *axes) if is_series else tuple(axis for axis in axes if axis != "frame")
     registration = entry.registration and entry.reference and Registration(0, entry.registration.region)
     own = replace(entry, file=entry.before, before=None, axes=axes, registration=registration or None)
+    # The pictures are averaged, so any times serve.
+    count = stored.size // np.prod(shape)
     return map_of(
-        replace(own, time=None if is_series else 0.0, frame_rate=1.0 if is_series else None), None, line, context
+        replace(own, time=np.arange(float(count)) if is_series else 0.0, frame_rate=None), None, line, context
     )

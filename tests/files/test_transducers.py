@@ -14,9 +14,28 @@ TABLES = {
     "N": {-200: -3.990, -120: -2.808, 30: 0.793, 330: 10.413, 900: 32.371, 1230: 44.958},
     "L": {-200: -9.488, -100: -5.641, 20: 1.290, 100: 6.862, 300: 22.843, 500: 40.299, 700: 57.859, 800: 66.466},
 }
+#: From NIST's ITS-90 tables. These types give so few microvolts that half of one is up to 0.6 K.
+PLATINUM = {
+    "R": {-50: -0.226, 100: 0.647, 500: 4.471, 1000: 10.506, 1200: 13.228, 1600: 18.849, 1700: 20.222, 1768: 21.101},
+    "S": {-50: -0.236, 100: 0.646, 500: 4.233, 1000: 9.587, 1200: 11.951, 1600: 16.777, 1700: 17.947, 1768: 18.693},
+    "B": {100: 0.033, 300: 0.431, 600: 1.792, 700: 2.431, 1000: 4.834, 1400: 8.956, 1750: 13.014},
+}
 
 
-@pytest.mark.parametrize("kind", THERMOCOUPLES)
+@pytest.mark.parametrize("kind", PLATINUM)
+def test_platinum_types_within_half_a_microvolt(kind):
+    celsius, millivolts = np.array(list(PLATINUM[kind].items())).T
+    low, high = (thermocouple_temperature(kind, millivolts / 1000 + end, 273.15) - 273.15 for end in (-5e-7, 5e-7))
+    assert not ((low > celsius) | (high < celsius)).any()
+    assert np.isfinite(thermocouple_temperature(kind, millivolts / 1000, 273.15)).all()
+
+
+def test_type_b_takes_a_cold_junction_that_it_could_not_read():
+    assert_allclose(thermocouple_temperature("B", np.array([0.0, 4.8366e-3]), 293.15), [np.nan, 1273.15], atol=0.1)
+    assert set(THERMOCOUPLES) == {*TABLES, *PLATINUM}
+
+
+@pytest.mark.parametrize("kind", TABLES)
 def test_published_tables_within_their_rounding(kind):
     celsius, millivolts = np.array(list(TABLES[kind].items())).T
     assert_allclose(thermocouple_temperature(kind, millivolts / 1000, 273.15) - 273.15, celsius, atol=0.05)
@@ -32,7 +51,7 @@ def test_voltages_outside_the_range_are_missing():
     assert_allclose(kelvin, [[np.nan, 273.15], [np.nan, np.nan]])
 
 
-@pytest.mark.parametrize(("kind", "junction", "key"), [("S", 293.15, "thermocouple"), ("L", 20.0, "cold_junction")])
+@pytest.mark.parametrize(("kind", "junction", "key"), [("Q", 293.15, "thermocouple"), ("L", 20.0, "cold_junction")])
 def test_refusals(kind, junction, key):
     with pytest.raises(InputError, match=key):
         thermocouple_temperature(kind, np.zeros(1), junction)

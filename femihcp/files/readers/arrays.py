@@ -11,8 +11,9 @@ import numpy as np
 
 from femihcp.files.readers import limits
 from femihcp.files.readers.cells import without_open
+from femihcp.files.readers.clocks import stamp_of
 from femihcp.files.readers.columns import make_column, make_table
-from femihcp.files.readers.data import Column, DataTable, Frames
+from femihcp.files.readers.data import Column, DataTable, Frames, Stamp
 from femihcp.files.readers.headings import SECONDS, folded, means_time, name_and_unit, unit_named
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse, suggest
@@ -33,6 +34,7 @@ class Variable:
     load: Callable[[], Array]
     unit: str | None = None
     dimensions: tuple[str, ...] = ()
+    stamp: Stamp | None = None
 
     @property
     def rank(self) -> int:
@@ -71,13 +73,18 @@ def variables_of(name: str, array: Any) -> list[Variable]:
         ]
     if array.dtype.kind in "mM" and array.size:
         seconds = (array - array.flat[0] if array.dtype.kind == "M" else array) / np.timedelta64(1, "s")
-        return [Variable(name, array.shape, lambda: seconds, "s")]
+        stamp = stamp_of(array.flat[0]) if array.dtype.kind == "M" else None
+        return [Variable(name, array.shape, lambda: seconds, "s", stamp=stamp)]
     return [Variable(name, array.shape, lambda: array)] if array.dtype.kind in "fiub" and array.size else []
 
 
 def unpacked(values: Array, attributes: Any) -> Array:
     """With the fill value and packing of the NetCDF conventions undone, as every NetCDF reader shows them."""
     fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attributes.get(key, []))]
+    if values.dtype.kind in "iu" and (meant := _meant_integers(values.dtype, attributes)) != values.dtype:
+        wholes = [int(fill) for fill in fills if abs(fill) < 2**63]
+        fills = list(np.array(wholes, dtype=np.int64).astype(meant))
+        values = values.view(meant)
     if values.dtype.kind == "f" and values.dtype.itemsize >= 4 and "_Netcdf4Coordinates" in attributes:
         fills.append(values.dtype.type(NETCDF_FILL))
     fills = [fill for fill in fills if not np.isnan(fill)]
@@ -86,6 +93,14 @@ def unpacked(values: Array, attributes: Any) -> Array:
         scale, offset = np.ravel(attributes.get("scale_factor", 1))[0], np.ravel(attributes.get("add_offset", 0))[0]
         values = values * float(scale) + float(offset)
     return np.where(missing, np.nan, values) if missing is not None and missing.any() else values
+
+
+def _meant_integers(stored: np.dtype[Any], attributes: Any) -> np.dtype[Any]:
+    """Classic NetCDF has no unsigned types, so they are stored as signed ones and marked `_Unsigned`."""
+    mark = np.ravel(attributes.get("_Unsigned", ""))[0]
+    word = (mark.decode(errors="replace") if isinstance(mark, bytes) else str(mark)).strip().lower()
+    kind = {"true": "u", "false": "i"}.get(word, stored.kind)
+    return np.dtype(stored.str.replace(stored.kind, kind))
 
 
 def unit_in(attributes: Any) -> str | None:
@@ -163,7 +178,7 @@ def _rows(matrix: Variable) -> int:
 def _columns(variable: Variable, name: str, rows: int) -> list[Column]:
     values = np.squeeze(variable.load())
     if values.ndim == 1:
-        return [make_column(name or "1", values, variable.unit)]
+        return [replace(make_column(name or "1", values, variable.unit), stamp=variable.stamp)]
     channels = values.T if len(values) == rows else values
     return [make_column(f"{name} {index}".strip(), each, variable.unit) for index, each in enumerate(channels, 1)]
 

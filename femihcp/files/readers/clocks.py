@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 from datetime import date
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from femihcp.files.readers.data import Options
+from femihcp.files.readers.data import Options, Stamp
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import refuse
 
@@ -16,7 +17,9 @@ CLOCKS = ("h:m", "m:s")
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = (
-    r"\d{1,4}(?P<mark>[-/.])\d{1,2}(?P=mark)\d{1,4}|\d{4}年\d{1,2}月\d{1,2}日"
+    # A year has two or four digits, so the version 1.2.3 is no date. EXIF parts its dates by colons.
+    r"(?=\d{4}|\d\d[-/]|\d\d?\D\d\d?\D(?:\d\d){1,2}(?!\d))\d{1,4}(?P<mark>[-/.])\d{1,2}(?P=mark)\d{1,4}"
+    r"|\d{4}:\d\d:\d\d(?=[ t]\d)|\d{4}年\d{1,2}月\d{1,2}日"
     rf"|\d{{1,2}}[- ](?:{'|'.join(_MONTHS)})[a-z]*[- ]\d{{2,4}}|(?:{'|'.join(_MONTHS)})[a-z]* \d{{1,2}},? \d{{4}}"
 )
 _STAMP = re.compile(
@@ -25,6 +28,22 @@ _STAMP = re.compile(
     re.ASCII | re.IGNORECASE,
 )
 _SECONDS = re.compile(r"[0-9][0-9]?(?:[.,][0-9]+)?")
+
+
+class ClockTimes(NamedTuple):
+    """Seconds from the first time, the rows that hold something else, and the stamp of that first time."""
+
+    seconds: Array
+    strays: list[int]
+    stamp: Stamp | None
+
+
+def stamp_of(moment: Any) -> Stamp | None:
+    """Of a NumPy datetime."""
+    if np.isnat(moment):
+        return None
+    day = moment.astype("datetime64[D]")
+    return Stamp(float((moment - day) / np.timedelta64(1, "s")), (date(1970, 1, 1).toordinal() + int(day.astype(int)),))
 
 
 def is_clock(cell: str) -> bool:
@@ -37,8 +56,8 @@ def is_date(cell: str) -> bool:
     return bool(found and found["date"] and not found[3])
 
 
-def clock_seconds(cells: Sequence[str], options: Options) -> tuple[Array, list[int]]:
-    """Seconds from the first time, and the rows that hold something else. Undated times may pass midnight."""
+def clock_seconds(cells: Sequence[str], options: Options) -> ClockTimes:
+    """Undated times may pass midnight."""
     seconds, dates, strays, period = [np.nan] * len(cells), [""] * len(cells), [], DAY
     # Rows of the same minute differ only in their seconds, which spares a long record most of the parsing.
     minute, minute_time, minute_date = "\n", 0.0, ""
@@ -67,15 +86,23 @@ def clock_seconds(cells: Sequence[str], options: Options) -> tuple[Array, list[i
         if zone_hours:
             time -= int(zone_hours) * 3600 + int(zone_hours[0] + zone_minutes) * 60
         seconds[row], dates[row] = time, day or ""
-    values = np.array(seconds)
+    return _from_first(np.array(seconds), dates, strays, period, options)
+
+
+def _from_first(values: Array, dates: list[str], strays: list[int], period: float, options: Options) -> ClockTimes:
+    """`values` are times of day."""
     timed = np.flatnonzero(np.isfinite(values))
+    if not timed.size:
+        return ClockTimes(values, strays, None)
+    stamp = Stamp(float(values[timed[0]]), period=period)
     if any(dates):
-        days = _days([day for day in dict.fromkeys(dates) if day], options)
+        days, first_days = _days([day for day in dict.fromkeys(dates) if day], options)
+        stamp = Stamp(stamp.seconds, first_days)
         strays = sorted(strays + [row for row in timed.tolist() if not dates[row]])
         values += DAY * np.array([days.get(day, np.nan) for day in dates])
-    elif timed.size:
+    else:
         values[timed[1:]] += period * np.cumsum(np.diff(values[timed]) < -period / 2)
-    return (np.round(values - values[timed[0]], 9) if timed.size else values), strays
+    return ClockTimes(np.round(values - values[timed[0]], 9), strays, stamp)
 
 
 def _is_minutes(text: str, fraction: str | None, options: Options) -> bool:
@@ -87,21 +114,25 @@ def _is_minutes(text: str, fraction: str | None, options: Options) -> bool:
     return bool(fraction) or options.clock == "m:s"
 
 
-def _days(dates: list[str], options: Options) -> dict[str, int]:
-    """Days from the first date. The order of day and month is asked for only where it changes the answer."""
-    readings = []
+def _days(dates: list[str], options: Options) -> tuple[dict[str, int], tuple[int, ...]]:
+    """Days from the first date, and each ordinal that the first could have.
+
+    The order of day and month is asked for only where it changes the days between them.
+    """
+    readings, firsts = [], set()
     for order in (options.date_order,) if options.date_order else DATE_ORDERS:
         try:
             ordinals = [_ordinal(text, order, options.date_order is not None) for text in dates]
         except ValueError:
             continue
         readings.append([ordinal - ordinals[0] for ordinal in ordinals])
+        firsts.add(ordinals[0])
     remedy = 'Set date_order to "dmy", "mdy" or "ymd".'
     if not readings:
         raise refuse(f'the dates from "{dates[0]}" to "{dates[-1]}" are not all valid in one order', remedy)
     if any(reading != readings[0] for reading in readings):
         raise refuse(f'the dates "{dates[0]}" and "{dates[1]}" can be read in more than one order', remedy)
-    return dict(zip(dates, readings[0], strict=True))
+    return dict(zip(dates, readings[0], strict=True)), tuple(sorted(firsts))
 
 
 def _ordinal(text: str, order: str, stated: bool) -> int:

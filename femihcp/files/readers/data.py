@@ -6,6 +6,12 @@ from pathlib import Path
 from femihcp.files.readers.flir_settings import FlirSettings
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import Fault
+from femihcp.problem.verdict import Doubt
+
+
+def noted_in(name: str, note: str) -> str:
+    """A note with its file's name. A doubt stays one."""
+    return Doubt(f"{name}: {note.reason}", note.remedy) if isinstance(note, Doubt) else f"{name}: {note}"
 
 
 @dataclass(frozen=True)
@@ -21,12 +27,38 @@ class Options:
     clock: str | None = None
 
 
+@dataclass(frozen=True)
+class Stamp:
+    """What the clock on the wall showed at a file's time zero, in `seconds` after midnight.
+
+    `days` are the ordinals of each date that the file's could mean. Without any, the clock repeats after its `period`.
+    """
+
+    seconds: float
+    days: tuple[int, ...] = ()
+    period: float = 86400.0
+
+
+@dataclass(frozen=True, eq=False)
+class FileNames:
+    """What the names in a series say: the number in each, and the clock time in each, as seconds from the first.
+
+    Where they could be either, as 103000 could, there are both. `notes` are doubts about the `seconds`.
+    """
+
+    numbers: Array | None = None
+    seconds: Array | None = None
+    stamp: Stamp | None = None
+    notes: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     """`values` are NaN where a cell is empty or marks an open channel. `unit` is None where the file names none.
 
     `times` are this column's own, in seconds, where the format gives each channel a clock. `heading` is the name as
     written, with any unit in it. `fault` says why the column cannot be used; `pick` raises it.
+    A column of clock times or dates has the `stamp` of its first.
     """
 
     name: str
@@ -36,6 +68,7 @@ class Column:
     open_cells: int = 0
     heading: str = ""
     fault: Fault | None = None
+    stamp: Stamp | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +76,8 @@ class DataTable:
     """All columns, the time among them. Clock times and dates become seconds from the first row, with unit "s".
 
     `time` names the column that the file marks, or plainly means, as time. `notes` are doubts to pass on as warnings.
+    `places` number the rows from 0, with the empty ones counted, where there are such. `moment` is the one time that
+    the whole table belongs to, if the file states it.
     """
 
     files: tuple[Path, ...]
@@ -50,6 +85,8 @@ class DataTable:
     columns: tuple[Column, ...]
     time: str | None = None
     notes: tuple[str, ...] = ()
+    places: Indices | None = None
+    moment: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +106,7 @@ class Frames:
     notes: tuple[str, ...] = ()
     open_cells: int = 0
     flir: FlirSettings | None = None
+    names: FileNames | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +118,7 @@ class PointMovie:
     columns: tuple[Column, ...]
     times: Array | None = None
     notes: tuple[str, ...] = ()
+    names: FileNames | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,10 @@ import numpy as np
 from femihcp.files.readers.cells import CellKind, kind_of, number, number_and_unit, numbers, without_open
 from femihcp.files.readers.clocks import DAY, clock_seconds, is_clock, is_date
 from femihcp.files.readers.columns import make_column, make_table
-from femihcp.files.readers.data import Column, DataTable, Frames, Options
+from femihcp.files.readers.data import Column, DataTable, Frames, Options, Stamp
 from femihcp.files.readers.grid import Grid
 from femihcp.files.readers.headings import SECONDS, folded, known_unit, means_time, name_and_unit, unit_named
+from femihcp.files.readers.margins import Margins, row_places, with_margins
 from femihcp.files.readers.separators import ONE_COLUMN
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import Fault, InputError, refuse
@@ -22,6 +23,10 @@ _NARROWEST_IMAGE = 10
 _FRAME_LABEL = re.compile(r"frame ?\d+", re.IGNORECASE)
 #: The years 1990 to 2100, in the days that a spreadsheet counts.
 _SERIAL_DATES = (32874, 73050)
+#: The ordinal of the day that it counts them from.
+_SERIAL_ZERO = 693594
+#: What stands under such a name is no date, whatever it looks like.
+_VERSION = re.compile(r"version|firmware|software|revision|\b(ver|rev|fw)\b", re.IGNORECASE)
 
 
 def _description(grid: Grid) -> str:
@@ -43,6 +48,24 @@ def _first_cell(grid: Grid, index: int) -> str:
     return next((cell.strip() for cell in cells if cell.strip()), "")
 
 
+def _holds_clock(grid: Grid, index: int) -> bool:
+    return is_clock(_first_cell(grid, index)) and not _VERSION.search("".join(grid.layout.names[index : index + 1]))
+
+
+def _with_fractions(clock: Column, following: list[Column]) -> Column:
+    """Some loggers put the milliseconds, the microseconds or both in the columns after the clock."""
+    seconds = clock.values
+    for column in following[:2]:
+        unit = known_unit(column.heading)
+        if unit not in ("ms", "us") or not np.fmax.reduce(column.values) * SECONDS[unit] < 1:
+            break
+        seconds = seconds + column.values * SECONDS[unit]
+    if clock.stamp is None or not (known := seconds[np.isfinite(seconds)]).size:
+        return clock
+    stamp = replace(clock.stamp, seconds=clock.stamp.seconds + float(known[0]))
+    return replace(clock, values=np.round(seconds - known[0], 9), stamp=stamp)
+
+
 def _column(grid: Grid, index: int, heading: str, unit: str, options: Options) -> Column:
     column = make_column(heading, grid.values[:, index], unit_named(unit) if kind_of(unit) is CellKind.TEXT else None)
     if index not in grid.text:
@@ -54,19 +77,21 @@ def _column(grid: Grid, index: int, heading: str, unit: str, options: Options) -
         if not strays and column.unit in (None, inner):
             return make_column(heading, values, inner)
         strays = strays or grid.text[index][1]
-    if not is_clock(_first_cell(grid, index)):
+    if not _holds_clock(grid, index):
         return replace(column, fault=_stray(grid, index, strays[0], column.name))
-    dates = [other for other in (index - 1, index + 1) if is_date(_first_cell(grid, other))]
+    dates = [
+        other for other in (index - 1, index + 1) if _holds_clock(grid, other) and is_date(_first_cell(grid, other))
+    ]
     if dates and re.match(r"\d+:", _first_cell(grid, index)):
         cells = [f"{day.strip()} {time.strip()}" for day, time in zip(grid.text[dates[0]][0], cells, strict=True)]
     if written := {"hh:mm": "h:m", "h:mm": "h:m", "mm:ss": "m:s"}.get(column.unit or ""):
         options = replace(options, clock=options.clock or written)
     try:
-        seconds, strays = clock_seconds(cells, options)
+        seconds, strays, stamp = clock_seconds(cells, options)
     except InputError as error:
         return replace(column, unit="s", fault=error.faults[0])
     fault = _stray(grid, index, strays[0], column.name, "a time") if strays else None
-    return replace(column, unit="s", values=seconds, fault=fault)
+    return replace(column, unit="s", values=seconds, fault=fault, stamp=stamp)
 
 
 def grid_table(path: Path, grid: Grid, options: Options) -> DataTable:
@@ -80,23 +105,27 @@ def grid_table(path: Path, grid: Grid, options: Options) -> DataTable:
             names.insert(parted[0], "date")
     names, units = names + [""] * (width - len(names)), units + [""] * (width - len(units))
     columns = [_column(grid, index, names[index] or str(index + 1), units[index], options) for index in range(width)]
-    clocks = [index for index in grid.text if is_clock(_first_cell(grid, index))]
+    clocks = [index for index in grid.text if _holds_clock(grid, index)]
+    # A date alone that never changes says when the test was, not when each reading was.
+    clocks = [index for index in clocks if not is_date(_first_cell(grid, index)) or len(set(grid.text[index][0])) > 1]
     clocks.sort(key=lambda index: is_date(_first_cell(grid, index)))
     for index in clocks[:1]:
-        if index + 1 < width and folded(names[index + 1]) in ("ms", "msec"):
-            seconds = columns[index].values + columns[index + 1].values / 1000
-            columns[index] = replace(columns[index], values=seconds - seconds[0])
+        columns[index] = _with_fractions(columns[index], columns[index + 1 :])
     if (swept := _sweep(grid, names, units)) is not None:
         columns[0] = replace(columns[0], unit="s", values=swept)
     if clocks and (unit := _unit(grid)) in ("degC", "degF", "K"):
         # A camera's record of areas against the clock states one unit for them all.
         columns = [replace(column, unit=column.unit or unit) for column in columns]
     table = make_table(path, _description(grid), columns, grid.layout.notes + _overlong(grid))
+    table = replace(table, places=row_places(grid.lines, grid.margins))
     # A column of seconds is preferred to the clock, which is usually coarser.
     plain = (each for index, each in enumerate(table.columns) if index not in grid.text)
     seconds_column = next((each for each in plain if each.unit and means_time(each.name, each.unit)), None)
     if clocks:
         return replace(table, time=(seconds_column or table.columns[clocks[0]]).name)
+    if any(table.columns[index].name == table.time and _holds_clock(grid, index) for index in grid.text):
+        others = [each for index, each in enumerate(table.columns) if index not in grid.text]
+        table = replace(table, time=make_table(path, "", others).time)
     return _with_serial_dates(table)
 
 
@@ -108,7 +137,8 @@ def _with_serial_dates(table: DataTable) -> DataTable:
     if not _SERIAL_DATES[0] < known.min() <= known.max() < _SERIAL_DATES[1]:
         return table
     if re.search("date|datum|дата", folded(column.name)):
-        dated = replace(column, unit="s", values=np.round((column.values - known[0]) * DAY, 5))
+        stamp = Stamp(round(float(known[0] % 1 * DAY), 5), (_SERIAL_ZERO + int(known[0]),))
+        dated = replace(column, unit="s", values=np.round((column.values - known[0]) * DAY, 5), stamp=stamp)
         table = replace(table, columns=tuple(dated if each is column else each for each in table.columns))
         note = f'"{column.name}" was read as the dates of a spreadsheet, which count days.'
     elif np.ptp(known) < 1:
@@ -151,7 +181,8 @@ def _frame_starts(grid: Grid) -> list[int]:
 def is_image(grid: Grid) -> bool:
     if _frame_starts(grid) or {"imagewidth", "framenumber"} & grid.settings.keys():
         return True
-    return not grid.layout.names and not grid.text and grid.values.shape[1] >= _NARROWEST_IMAGE
+    is_named = CellKind.TEXT in map(kind_of, grid.layout.names)
+    return not is_named and not grid.text and grid.values.shape[1] >= _NARROWEST_IMAGE
 
 
 def grid_frames(path: Path, grid: Grid) -> Frames:
@@ -159,20 +190,20 @@ def grid_frames(path: Path, grid: Grid) -> Frames:
     for index, (_, strays) in grid.text.items():
         if index or not starts:
             raise InputError(_stray(grid, index, strays[0], str(index + 1)))
-    if starts:
-        heights = set(np.diff([*starts, len(values)]).tolist())
-        if starts[0] or len(heights) > 1:
-            raise refuse("has frames of different heights", "Export it again; it may have been cut short.")
-        values = values[:, 1:].reshape(len(starts), heights.pop(), -1)
     times = _stamp(grid)
-    if not starts:
+    stated = [grid.settings.get(key, "") for key in ("imageheight", "imagewidth")]
+    if starts:
+        values = _stacked(grid, starts)
+    else:
         values, labels = _without_labels(values)
         notes += labels
         name, unit = name_and_unit("".join(grid.layout.names[:1]))
         unit = unit or known_unit("".join(grid.layout.units[:1]))
         if values.shape[1] > 1 and means_time(name, unit):
             times, values = values[:, 0] * SECONDS[unit or "s"], values[:, 1:]
-    stated = [grid.settings.get(key, "") for key in ("imageheight", "imagewidth")]
+        elif stated != [str(length) for length in values.shape]:
+            values, masked = _masked(grid, values, stated[1])
+            notes += masked
     if all(re.fullmatch("[0-9]{1,9}", size) for size in stated) and tuple(map(int, stated)) != values.shape[-2:]:
         raise refuse(
             f"declares {stated[0]} rows of {stated[1]} pixels, but holds {values.shape[-2]} of {values.shape[-1]}",
@@ -184,6 +215,32 @@ def grid_frames(path: Path, grid: Grid) -> Frames:
     camera = bool({"imagewidth", "framenumber"} & grid.settings.keys())
     axes = ("frame", "row", "column") if starts else ("row", "column") if camera else None
     return Frames((path,), _description(grid), values, _unit(grid), times, axes, tuple(notes), open_cells)
+
+
+def _masked(grid: Grid, values: Array, stated_width: str) -> tuple[Array, list[str]]:
+    """`values` may have lost the grid's first row and column, as labels."""
+    lines, margins = grid.lines[len(grid.values) - len(values) :], grid.margins
+    left_out = grid.values.shape[1] - values.shape[1]
+    if left_out:
+        # Each masked row has its label.
+        margins = Margins(width=margins.width)
+    elif len(lines) < len(grid.lines):
+        margins = Margins(tuple(line for line in margins.lines if line > grid.lines[0]), margins.width)
+    values, notes = with_margins(values, lines, margins, left_out)
+    if stated_width == str(values.shape[1] - 1) and np.isnan(values[:, -1]).all():
+        values = values[:, :-1]
+    return values, notes
+
+
+def _stacked(grid: Grid, starts: list[int]) -> Array:
+    """Frames that stand one under another, each with a label beside its first row, and empty rows perhaps between."""
+    rows = with_margins(grid.values[:, 1:], grid.lines, replace(grid.margins, under_header=False), 1)[0]
+    places = row_places(grid.lines, grid.margins)
+    frames = np.split(rows, starts if places is None else places[starts])[1:]
+    height = min(map(len, frames))
+    if starts[0] or not all(np.isnan(frame[height:]).all() for frame in frames):
+        raise refuse("has frames of different heights", "Export it again; it may have been cut short.")
+    return np.stack([frame[:height] for frame in frames])
 
 
 def _without_labels(values: Array) -> tuple[Array, list[str]]:

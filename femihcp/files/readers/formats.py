@@ -20,7 +20,7 @@ from femihcp.files.readers.flir import FFF, JPEG, read_fff, read_jpeg
 from femihcp.files.readers.grid import read_grid, separator_named
 from femihcp.files.readers.hdf5 import open_hdf5
 from femihcp.files.readers.labview import read_lvm, read_tdms
-from femihcp.files.readers.series import read_series
+from femihcp.files.readers.series import numbered_files, read_point_series, read_series
 from femihcp.files.readers.tecplot import is_tecplot, read_tecplot, read_tecplot_zones
 from femihcp.files.readers.tiff import read_tiff
 from femihcp.files.readers.workbook import sheet_lines
@@ -33,6 +33,7 @@ _DEFAULTS = Options()
 #: Bytes. Enough to hold a text file's comments and its first heading, also in UTF-16.
 _HEAD_OF_TEXT = 40_000
 _TIFF = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
+_COORDINATES = ("x", "y", "z", "r", "s", "coordinatex")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _UNREAD = {
     b"\x89PNG": "a PNG picture",
@@ -46,7 +47,12 @@ _EXPORT = "Export or unpack the readings as CSV, xlsx, TIFF, NumPy, HDF5 or MATL
 
 def read_data(path: Path, options: Options = _DEFAULTS) -> Data:
     """Whatever the file most plainly holds."""
-    data = read_frames(path, options) if "*" in path.name else _read(path, options, "either")
+    if "*" in path.name:
+        with _faults_of(path):
+            first = _read(numbered_files(path)[0][0], options, "either")
+        is_points = isinstance(first, DataTable) and any(each.name.lower() in _COORDINATES for each in first.columns)
+        return read_points(path, options) if is_points else read_frames(path, options)
+    data = _read(path, options, "either")
     return _untimed(data) if isinstance(data, Frames) else data
 
 
@@ -62,7 +68,10 @@ def read_table(path: Path, options: Options = _DEFAULTS) -> DataTable:
 
 
 def read_points(path: Path, options: Options = _DEFAULTS) -> PointMovie:
-    """Columns of (frame, point) values. A plain table is one frame."""
+    """Columns of (frame, point) values. A plain table is one frame, and so is each file of a series."""
+    if "*" in path.name:
+        with _faults_of(path):
+            return read_point_series(path, lambda file: read_table(file, options))
     data = _read(path, options, "table")
     if isinstance(data, Frames):
         raise InputError(Fault("holds images, not points", "Give pixel_size or camera instead.", file=str(path)))
@@ -154,7 +163,7 @@ def _read(path: Path, options: Options, wanted: _Wanted) -> Data:
     with _faults_of(path):
         raise_if_any(_option_faults(options))
         if not path.is_file():
-            series = "Only frames can be a numbered series." if "*" in path.name else "Check the path."
+            series = "Only a map can be a numbered series." if "*" in path.name else "Check the path."
             raise refuse("is not a file" if path.exists() else "does not exist", series)
         with path.open("rb") as file:
             head = file.read(4096)
@@ -199,10 +208,11 @@ def _container(path: Path, head: bytes) -> tuple[str, Callable[[Path], AbstractC
 
 
 def _from_lines(path: Path, lines: list[str], options: Options, wanted: _Wanted) -> DataTable | Frames:
-    grid = read_grid(lines, options)
-    if wanted == "frames" or (wanted == "either" and is_image(grid)):
-        return grid_frames(path, grid)
-    return grid_table(path, grid, options)
+    if wanted != "frames":
+        grid = read_grid(lines, options)
+        if wanted == "table" or not is_image(grid):
+            return grid_table(path, grid, options)
+    return grid_frames(path, read_grid(lines, options, picture=True))
 
 
 def _read_sheet(path: Path, options: Options, wanted: _Wanted) -> Data:

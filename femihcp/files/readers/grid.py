@@ -11,6 +11,7 @@ from femihcp.files.readers.cells import Decimal, find_decimal, numbers
 from femihcp.files.readers.clocks import is_clock
 from femihcp.files.readers.data import Options
 from femihcp.files.readers.layout import TableLayout, find_layout
+from femihcp.files.readers.margins import Margins, empty_lines, picture_layout
 from femihcp.files.readers.separators import ONE_COLUMN, find_separator, is_comment, split
 from femihcp.files.readers.truncation import without_cut_number
 from femihcp.problem.arrays import Array
@@ -25,6 +26,7 @@ class Grid:
     """`values` are (row, column), infinite for an open channel. `settings` are the header's, by lower-case key.
 
     `text` holds, for each column that is not all numbers, its cells and the rows that are not. `lines` count from 1.
+    `margins` are the rows and columns of empty cells, which `values` leaves out.
     """
 
     values: Array
@@ -33,6 +35,7 @@ class Grid:
     separator: str
     decimal: Decimal
     settings: dict[str, str]
+    margins: Margins
     text: dict[int, tuple[list[str], list[int]]] = field(default_factory=dict)
 
 
@@ -58,7 +61,8 @@ def _separator(lines: list[str], options: Options) -> str:
     return find_separator(lines)
 
 
-def read_grid(lines: list[str], options: Options) -> Grid:
+def read_grid(lines: list[str], options: Options, picture: bool = False) -> Grid:
+    """The rows of a `picture` may be filled anywhere, and not in the same columns as a table's are."""
     if options.skip_rows:
         # Blanked, not dropped, so that messages still count lines as an editor does.
         lines = [""] * min(options.skip_rows, len(lines)) + lines[options.skip_rows :]
@@ -66,14 +70,17 @@ def read_grid(lines: list[str], options: Options) -> Grid:
         lines = ["", *lines[1:]]
     separator = _separator(lines, options)
     layout = find_layout(lines, separator)
+    if picture:
+        layout = picture_layout(lines, layout, separator)
     if layout.end == len(lines):
         lines, notes = without_cut_number(lines, separator)
         layout = replace(layout, notes=layout.notes + notes)
     settings = read_settings(lines[: layout.start])
     body, places = _body(lines, layout, separator)
+    margins = empty_lines(lines, places, separator, picture)
     declared = _declared(settings, "commavalue") or settings.get("decimal_separator")
     if clean := _clean_numbers(body, separator, options, declared):
-        return Grid(clean[0], places, layout, separator, clean[1], settings)
+        return Grid(clean[0], places, layout, separator, clean[1], settings, margins)
     cells, width = _cells(body, separator)
     if separator == " " and (notes := _uneven(body, places)):
         layout = replace(layout, notes=layout.notes + notes)
@@ -87,7 +94,7 @@ def read_grid(lines: list[str], options: Options) -> Grid:
             text[index] = (column, strays)
     while width > 1 and width - 1 not in text and not "".join(cells[width - 1 :: values.shape[1]]).strip():
         width -= 1
-    return Grid(values[:, :width], places, layout, separator, decimal, settings, text)
+    return Grid(values[:, :width], places, layout, separator, decimal, settings, margins, text)
 
 
 def _body(lines: list[str], layout: TableLayout, separator: str) -> tuple[list[str], list[int]]:

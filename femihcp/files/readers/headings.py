@@ -6,10 +6,11 @@ import unicodedata
 _SPELLINGS = {
     "degC": "c °c degc degreec degreesc celsius degreecelsius degreescelsius degree_celsius oc °с град.с gradc",
     "degF": "f °f degf degreef degreesf fahrenheit",
+    "degR": "°r degr rankine",
     "K": "k °k kelvin degk к",
     "s": "s sec secs second seconds с сек 秒",
-    "ms": "ms msec millisecond milliseconds мс",
-    "us": "us μs usec μsec microsecond microseconds мкс",
+    "ms": "ms msec millis millisecond milliseconds мс",
+    "us": "us μs usec μsec micros microsecond microseconds мкс",
     "ns": "ns nsec",
     "min": "min mins minute minutes мин",
     "h": "h hr hour hours ч",
@@ -26,8 +27,9 @@ _SPELLINGS = {
 }
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 _OTHER_UNIT = re.compile(
-    r"[mkMG]?(Pa|W|J|N|A|Hz|bar|g|l|L)|psi|deg|rad|rpm|in|ft|%|°|cK|(hh?:)?mm?(:ss?)?(\.[f0s]+)?"
-    r"|([mkM]?(W|J|m|g|K|V|l|Вт)|°C|degC|BTU|Btu|1) ?[/·*][\w/^·*() .°-]{1,16}"
+    r"[mkMG]?(Pa|W|J|N|A|Hz|bar|g|l|L)|psi|deg|rad|rpm|in|ft|mil|%|°|cK|(hh?:)?mm?(:ss?)?(\.[f0s]+)?"
+    r"|([mkKM]?(W|J|m|g|K|V|l|L|N|Pa)|[кМ]?(Вт|Дж|г|м)|°[CF]|deg[CF]?|BTU|Btu|[cuµμ]?m[23²³]?|ft|in|lbm?|rad|1)"
+    r" ?[/·*][\w/^·*() .°-]{1,16}"
 )
 _TIME = re.compile(
     r"(t|x_value|zeit|temps|tiempo|tempo|время|час|時間|時刻|时间|date|datum|дата|seconds?"
@@ -66,11 +68,26 @@ def name_and_unit(heading: str) -> tuple[str, str | None]:
     """ "T1 (°C)" → ("T1", "degC"), but "T (front)" is all name."""
     if len(heading) > 200:
         return heading, None
+    if (unit := known_unit(heading)) in ("ms", "us"):
+        return heading, unit
     for pattern in (_BRACKETED, _LAST_BRACKET, _TRAILING):
+        if pattern is _TRAILING and (quotient := _with_quotient(heading)):
+            return quotient
         if (found := pattern.fullmatch(heading)) and found[1] and (unit := known_unit(found[2])):
             return found[1], unit
     found = _SUFFIX.fullmatch(heading)
     return heading, known_unit(found[1] or found[2] or found[3]) if found else None
+
+
+def _with_quotient(heading: str) -> tuple[str, str] | None:
+    """In "Speed m/s" the slash is part of the unit, and not what sets it off as in "t/s" or "TC 1/°C"."""
+    for gap in re.finditer(r"^|[ _]+", heading):
+        rest = heading[gap.end() :]
+        above, slash, below = (part.strip() for part in rest.partition("/"))
+        is_label = above == "1" or (above in tuple("KJNLm") and known_unit(below) in ("degC", "degF", "K", "mV", "uV"))
+        if slash and " " not in above and not is_label and (unit := known_unit(rest)):
+            return heading[: gap.start()].rstrip(" ,/").removesuffix(" in") or heading, unit
+    return None
 
 
 def means_time(name: str, unit: str | None = None) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from femihcp.files.readers import limits
 from femihcp.files.readers.cells import Decimal, numbers
-from femihcp.files.readers.clocks import clock_seconds
+from femihcp.files.readers.clocks import clock_seconds, stamp_of
 from femihcp.files.readers.columns import make_column, make_table
 from femihcp.files.readers.data import Column, DataTable, Options
 from femihcp.files.readers.headings import folded, unit_named
@@ -109,7 +109,7 @@ def read_lvm(path: Path, lines: list[str], options: Options) -> DataTable:
                 first = first or (piece.times[0], stamp)
                 # Where the times start again from the same value, only the stamps say how much later that was.
                 if piece.times[0] == first[0] and stamp != first[1]:
-                    delay = clock_seconds([first[1], stamp], replace(options, clock="h:m"))[0][1]
+                    delay = clock_seconds([first[1], stamp], replace(options, clock="h:m")).seconds[1]
                     piece = replace(piece, times=piece.times + np.nan_to_num(delay))
             pieces.setdefault((name, segment.names[:index].count(name)), []).append(piece)
     return _timed_table(path, "a LabVIEW measurement file", [_joined(each) for each in pieces.values()], list(notes))
@@ -168,7 +168,8 @@ def _tdms_column(channel: Any, qualified: bool, earliest: Any) -> Column:
     name = f"{channel.group_name}/{channel.name}" if qualified else channel.name
     values, properties = channel[:], channel.properties
     if values.dtype.kind == "M":
-        return make_column(name, (values - values[0]) / np.timedelta64(1, "s"), "s")
+        seconds = (values - values[0]) / np.timedelta64(1, "s")
+        return replace(make_column(name, seconds, "s"), stamp=stamp_of(values[0]))
     times: Array | None = None
     if "wf_increment" in properties:
         delay = 0.0 if (start := _start(channel)) is None else (start - earliest) / np.timedelta64(1, "s")

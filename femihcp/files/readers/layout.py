@@ -14,7 +14,9 @@ from femihcp.problem.errors import InputError, refuse
 _LONGEST_PREAMBLE = 20_000
 _LONGEST_LOOKALIKE = 70
 _SPOILT_NUMBER = re.compile(r"^#[A-Z]|^[-+(]?\d|\d[.,]\d")
-_NO_UNIT = re.compile(r"[-–\[\]() ]*|sequence|no\.?|#|a\d{4,}|index", re.IGNORECASE)
+_NO_UNIT = re.compile(r"[-–\[\]() ]*|sequence|no\.?|#|a\d{4,}|index|ts|rn", re.IGNORECASE)
+#: What a logger did to each channel between two rows.
+_PROCESSING = re.compile(r"avg|average|mean|smp|sample|inst|min|max|tmn|tmx|tot|total|std|rms|wvc|", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,19 @@ def find_layout(lines: Sequence[str], separator: str) -> TableLayout:
         for rows, part in ((skipped + passed, "header"), (footer, "footer"))
         if rows
     )
+    above = next((index for index in range(start - 1, -1, -1) if pattern.cells(lines[index])), None)
+    if above is not None and _may_be_first_row(lines[above], lines[start], pattern):
+        notes += (
+            f'Line {above + 1}, "{lines[above].strip()[:40]}", is not read as data. If it is the first reading, the '
+            "record starts late: give start, or correct the line.",
+        )
     return TableLayout(start, end, names, units, notes)
+
+
+def _may_be_first_row(line: str, first_row: str, pattern: _Pattern) -> bool:
+    """It begins with a number as the data do, and is no short line of settings."""
+    cells, kinds = pattern.cells(line), [kind_of(cell) for cell in pattern.cells(first_row)]
+    return kind_of(cells[0]) is CellKind.VALUE and kinds[0] is CellKind.VALUE and 2 * len(cells) >= pattern.width
 
 
 def _has_number(line: str, pattern: _Pattern) -> bool:
@@ -162,10 +176,33 @@ def _is_units(cells: list[str]) -> bool:
     return units > 0 and units >= 0.6 * sum(kind_of(cell) is not CellKind.VALUE for cell in filled)
 
 
+def _naming_rows(rows: list[tuple[int, list[str]]], width: int) -> list[tuple[int, list[str]]]:
+    """Of the rows above the data, nearest first, without a third heading such as Avg, which would pass for names.
+
+    A row of units may repeat the names of the columns that have none. Those cells are emptied.
+    """
+    kept = []
+    for place, (index, cells) in enumerate(rows):
+        above, second = ([*(row for _, row in rows[place + 1 :]), [], []])[:2]
+        is_timed = any(means_time(*name_and_unit(cell)) for cell in cells[:3])
+        under_names = len(above) >= width and _is_words(above)
+        is_labelled = bool(above) and above[0].lower().startswith("unit")
+        under_units = len(second) >= width and _is_words(second) and _is_units(above) and not is_labelled
+        if (under_names or under_units) and all(map(_PROCESSING.fullmatch, cells)):
+            if under_units or not _is_units(cells):
+                continue
+        elif under_units and _is_words(cells) and not (is_timed or _is_units(cells) or _is_units(second)):
+            continue
+        own = ["" if cell == name else cell for cell, name in zip(cells, [*above, *[""] * len(cells)], strict=False)]
+        kept.append((index, own if under_names and _is_units(own) else cells))
+    return kept
+
+
 def _headings(lines: Sequence[str], start: int, pattern: _Pattern) -> tuple[list[str], list[str], list[int]]:
     """The names, the units, and any lines with numbers between them and the data."""
     above = [(index, _heading_cells(lines[index], pattern)) for index in range(start - 1, max(start - 40, -1), -1)]
     rows = [(index, cells) for index, cells in above if any(cell.strip("-=*_ ") for cell in cells)][:6]
+    rows = _naming_rows(rows, pattern.width)
     least = max(min(pattern.width, 2), (pattern.width + 1) // 2)
     wide = [
         (index, cells)

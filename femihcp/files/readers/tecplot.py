@@ -122,7 +122,8 @@ def read_tecplot(path: Path, text: str, options: Options) -> DataTable | PointMo
     if len(frames) > 1:
         return PointMovie((path,), f"Tecplot ASCII, {len(zones)} zones", tuple(columns), times, tuple(notes[:1]))
     columns = [replace(column, values=column.values[0]) for column in columns]
-    return make_table(path, "Tecplot ASCII", columns, notes[:1])
+    moment = next((zone.time for zone in zones if zone.time is not None), None)
+    return replace(make_table(path, "Tecplot ASCII", columns, notes[:1]), moment=moment)
 
 
 def _names(header: str) -> tuple[list[str], str]:

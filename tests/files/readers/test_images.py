@@ -70,14 +70,14 @@ def test_damaged_images_are_refused(write, content, words):
         read_frames(write(content))
 
 
-def test_a_series_is_in_numeric_order_with_its_gaps_noted(write, tmp_path):
+def test_a_series_is_in_numeric_order_and_timed_by_its_stamps(write, tmp_path):
     for number, stamp in ((10, "002:00:00:00.5"), (2, "001:23:59:59.5"), (1, "001:23:59:59.25")):
         write(f"Units = Counts\nTime = {stamp}\n\n" + matrix(IMAGE + number), f"run[1]_{number}.csv")
     frames = read_frames(tmp_path / "run[1]_*.csv")
     assert_array_equal(frames.values, [IMAGE + 1, IMAGE + 2, IMAGE + 10])
     assert_allclose(frames.times, [0, 0.25, 1.25])
     assert frames.unit == "counts"
-    assert "between run[1]_2.csv and run[1]_10.csv" in frames.notes[0]
+    assert not frames.notes
 
 
 @pytest.mark.parametrize(
