@@ -107,8 +107,8 @@ def _drive(loads: Loads, places: Indices, grid: Array) -> Drive:
     for index, part in enumerate(loads.parts):
         rows, values = slice(starts[index], starts[index + 1]), part.patch.values
         corners = values.nnz // values.shape[0]
-        # A point on an end has one node, which fills its row with shapes of zero.
-        nodes[rows] = places[values.indices.reshape(-1, corners)]
+        # A point on an end has one node and a joint two. The last fills its row, with shapes of zero.
+        nodes[rows] = places[values.indices.reshape(-1, corners)][:, np.minimum(np.arange(_CORNERS), corners - 1)]
         shapes[rows, :corners] = values.data.reshape(-1, corners)
         for column, key in enumerate(TERMS):
             amplitudes[rows, column], courses[index, column] = tabulator.term(getattr(part.law, key), part.variables)

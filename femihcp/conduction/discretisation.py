@@ -25,13 +25,16 @@ from femihcp.problem.arrays import Array, Indices, Sparse
 from femihcp.problem.bodies import Body
 from femihcp.problem.errors import raise_if_any
 from femihcp.problem.frames import variables_at
+from femihcp.problem.interior import resists
 from femihcp.problem.latent import latent_curve
 from femihcp.problem.materials import Material, capacity_at, conductivity_at, is_constant
-from femihcp.problem.quantities import Quantity, evaluate, number
+from femihcp.problem.quantities import Quantity, evaluate, number, variables_of
 
-#: A mesh's unit matrices, by region and projector.
 #: The least resistance of a joint, in m² K/W: that of 40 nm of copper. A fit that reaches zero then keeps its mesh.
 _PERFECT_CONTACT = 1e-10
+#: A joint whose resistance varies keeps this one, which passes no heat but links its nodes in the matrices.
+_OPEN_CONTACT = 1e9
+#: A mesh's unit matrices, by region and projector.
 _assembled: WeakKeyDictionary[Mesh, dict[tuple[int, bytes], tuple[Sparse, Sparse]]] = WeakKeyDictionary()
 
 
@@ -91,6 +94,8 @@ class Discretisation:
         self.varying: list[Varying] = []
         self.fronts: list[Front] = []
         self.sources: list[tuple[Patch, Quantity]] = []
+        #: The joints whose resistance varies in time, by their number. They are loads, and no part of the stiffness.
+        self.contacts: dict[int, Quantity] = {}
         self._add_regions(materials)
         self._add_coatings(materials)
         for name, resistance in films.items():
@@ -99,7 +104,7 @@ class Discretisation:
             self._add_layers(body)
         else:
             for index, contact in enumerate(body.contacts):
-                self._add_resistance(*mesh.joints[index], max(number(contact.resistance), _PERFECT_CONTACT))
+                self._add_joint(index, contact.resistance)
 
     def _patch(self, cells: Indices) -> Patch:
         return patch(self.points, cells, self.weight)
@@ -174,12 +179,18 @@ class Discretisation:
         outer = outer if weights is None else replace(outer, weights=weights)
         self.stiffness += replace(outer, values=outer.values - self._patch(back).values).mass(1 / resistance)
 
+    def _add_joint(self, index: int, resistance: Quantity) -> None:
+        if variables_of(resistance):
+            self.contacts[index] = resistance
+        constant = _OPEN_CONTACT if index in self.contacts else max(number(resistance), _PERFECT_CONTACT)
+        self._add_resistance(*self.mesh.joints[index], constant)
+
     def _add_layers(self, body: bodies.Layered) -> None:
         for index, layer in enumerate(body.layers):
             if layer.source is not None:
                 self.sources.append((self._patch(self.mesh.cells[self.mesh.cell_regions == index]), layer.source))
-            if number(layer.contact_resistance) > 0:
-                self._add_resistance(*self.mesh.joints[index], number(layer.contact_resistance))
+            if layer.contact_resistance is not None and resists(layer.contact_resistance):
+                self._add_joint(index, layer.contact_resistance)
             # A joint's source and capacity are shared equally by its two sides.
             for facets in self.mesh.joints.get(index, ()):
                 side = self._patch(facets)

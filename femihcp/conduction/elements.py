@@ -6,11 +6,12 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
 from femihcp.conduction.discretisation import Discretisation
 from femihcp.conduction.equilibrium import Equilibrium
 from femihcp.conduction.loads import Loads
-from femihcp.conduction.model import Laws, Places, Response, Work
+from femihcp.conduction.model import Laws, MixedPlaces, Places, Response, Work
 from femihcp.conduction.probes import Probe, probe
 from femihcp.conduction.resolvent import Pencil, ramp_factors
 from femihcp.conduction.solvers import factorize
@@ -82,7 +83,10 @@ class ElementModel:
         return self.from_steady and not self.loads(laws).vary_in_time
 
     def probe(self, places: Places) -> Probe:
-        if places not in self._probes:
+        if isinstance(places, MixedPlaces) and places not in self._probes:
+            matrix = sparse.csr_array(places.weights @ self.probe(places.whole).matrix)
+            self._probes[places] = Probe(matrix, places.points, np.zeros(len(places.points)))
+        elif places not in self._probes:
             self._probes[places] = probe(self.space, places)
         return self._probes[places]
 

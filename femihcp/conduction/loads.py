@@ -9,6 +9,7 @@ from scipy import sparse
 
 from femihcp.conduction.assembly import Patch, for_products
 from femihcp.conduction.discretisation import Discretisation
+from femihcp.conduction.inputs import across_joint
 from femihcp.conduction.model import Laws
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array, Sparse
@@ -16,6 +17,7 @@ from femihcp.problem.boundaries import Boundary
 from femihcp.problem.errors import refuse
 from femihcp.problem.formula import Variables
 from femihcp.problem.frames import variables_at
+from femihcp.problem.interior import conductance_of
 from femihcp.problem.kinds import Kind
 from femihcp.problem.paths import kinds_of
 from femihcp.problem.quantities import Formula, Modulated, Quantity, Series, evaluate, modulated, variables_of
@@ -45,7 +47,7 @@ class Evaluated:
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """A law on a patch. A source is a law of one flux."""
+    """A law on a patch. A source is a law of one flux. A joint is one of h, which draws the step across it to zero."""
 
     name: str
     patch: Patch
@@ -80,6 +82,9 @@ class Loads:
         ]
         for patch, source in space.sources:
             self.parts.append(_load("", patch, variables_at(space.body, patch.points), Boundary(flux=source)))
+        for index, resistance in space.contacts.items():
+            law = Boundary(h=conductance_of(resistance), fluid_temperature=0.0)
+            self.parts.append(_load("", across_joint(space, index), {}, law))
 
     def quantities(self) -> Iterator[Quantity]:
         yield from self.imposed.values()

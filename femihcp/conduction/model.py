@@ -35,6 +35,14 @@ class Places:
     found: tuple[Mesh, Located] | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixedPlaces(Places):
+    """For finite elements: sums of the temperatures at the `whole` places, with these `weights` (sums, places)."""
+
+    whole: Places
+    weights: Array
+
+
 @dataclass(frozen=True)
 class Response:
     """One forward solution, with an entry for each set of places asked for.

@@ -18,7 +18,7 @@ from femihcp.problem import bodies
 from femihcp.problem.bodies import Body
 from femihcp.problem.limits import require_nodes
 from femihcp.problem.paths import walk
-from femihcp.problem.quantities import number
+from femihcp.problem.quantities import number, variables_of
 
 #: Of each stage, so many meshes are kept, as fits and campaigns ask again.
 _KEPT = 4
@@ -73,7 +73,9 @@ def _identity(body: Body, sizing: Sizing, reach: float) -> object:
     if isinstance(body, bodies.MeshBody):
         return identity(body), sizing if isinstance(body, bodies.CadBody) else _halvings(sizing)
     if isinstance(body, bodies.Layered):
-        parts = tuple((path, value) for path, _, value in walk(body) if path != "initial_temperature")
+        # A course in time has no effect on the mesh.
+        given = ((path, "t" if variables_of(value) == {"t"} else value) for path, _, value in walk(body))
+        parts = tuple(part for part in given if part[0] != "initial_temperature")
         return body.shape, parts, varies_in_depth(body), sizing, reach
     dimensions = tuple((path, number(value)) for path, kind, value in walk(body) if kind.unit in ("m", "rad"))
     return body.shape, dimensions, getattr(body, "axisymmetric", None), sizing

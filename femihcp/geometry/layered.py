@@ -11,6 +11,7 @@ from femihcp.geometry.sizing import Sizing
 from femihcp.problem import bodies
 from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.frames import boundary_names
+from femihcp.problem.interior import resists
 from femihcp.problem.limits import require_nodes
 from femihcp.problem.quantities import number, variables_of
 
@@ -34,7 +35,7 @@ def layered_mesh(body: bodies.Layered, sizing: Sizing, reach: float = 0.0) -> Me
         slabs += range(len(depths) - 1, len(depths) + len(nodes) - 2)
         regions += [index] * (len(nodes) - 1)
         depths += list(nodes[1:])
-        if number(layer.contact_resistance) > 0:
+        if resists(layer.contact_resistance):
             contacts[index] = (len(depths) - 1, len(depths))
             depths.append(depths[-1])
         elif layer.contact_source is not None or layer.contact_capacity is not None:

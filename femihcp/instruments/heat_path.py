@@ -20,7 +20,7 @@ from femihcp.problem.materials import Material, capacity_at, conductivity_at, pr
 from femihcp.problem.measurements import Map, Sensor
 from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.problem import Problem, end_of, materials_of, start_of
-from femihcp.problem.quantities import number, variables_of
+from femihcp.problem.quantities import Quantity, number, variables_of
 
 #: So many of a map's points stand for all.
 _SAMPLED = 50
@@ -126,12 +126,30 @@ def heat_path(
     fastest = max(greatest_diffusivity(material, nominal.body, initial) for material in materials_of(nominal).values())
     faces = tuple(_face(nominal, name, distance > 0, points, initial) for name, distance in distances.items())
     path = HeatPath(0.0, 0.0, faces or (HeatedFace(),), _directions(nominal.body), fastest, initial)
-    sources = any(key.endswith("source") and "t" in variables_of(part) for key, _, part in walk(nominal.body))
-    if sources or any(not key.startswith("boundaries.") for key in unknowns(problem)):
+    histories = [key for key, unknown in unknowns(problem.body).items() if unknown.estimate == "history"]
+    inside = [key for key, _, part in walk(nominal.body) if "t" in variables_of(part) or key in histories]
+    if any(
+        not key.startswith("boundaries.") and key.removeprefix("body.") not in histories for key in unknowns(problem)
+    ):
         return path
-    distance = min((distances[name] for name in changing), default=0.0)
+    within = [_distance_inside(nominal, source, points, key) for key in inside]
+    distance = min([*(distances[name] for name in changing), *within], default=0.0)
     time_constant = number(getattr(source, "time_constant", None))
     return replace(path, delay=float(distance**2 / fastest), time_constant=time_constant, start=start_of(nominal))
+
+
+def _distance_inside(nominal: Problem, source: Sensor | Map, points: Array, key: str) -> float:
+    """From a layer's source, or its joint, at this path in the body. Zero where that is not simply known."""
+    body = nominal.body
+    if not (isinstance(body, bodies.Layered) and key.startswith("layers.")) or (
+        isinstance(source, Map) and source.depth
+    ):
+        return 0.0
+    index = int(key.split(".")[1])
+    planes = np.cumsum([0.0, *(number(layer.thickness) for layer in body.layers)])
+    planes += depth_origin(nominal, source) if isinstance(source, Sensor) else 0.0
+    top = planes[index if key.endswith(".source") else index + 1]
+    return float(np.abs(points[:, -1] - points[:, -1].clip(top, planes[index + 1])).min())
 
 
 def _directions(body: bodies.Body) -> int:
@@ -172,13 +190,18 @@ def _slab(material: Material, initial: float) -> Slab:
     return Slab(math.inf, float(conductivity_at(material, initial)), float(capacity_at(material, initial)))
 
 
+def _least(resistance: Quantity | None) -> float:
+    """One that varies is taken as none, which leaves the least of a pulse."""
+    return 0.0 if variables_of(resistance) else number(resistance)
+
+
 def _slabs(nominal: Problem, initial: float) -> list[Slab]:
     """From the front. A body without layers stands as one slab, since every half-space has the same tail."""
     body = nominal.body
     slabs = [_slab(materials_of(nominal)[region], initial) for region in bodies.region_materials(body)]
     if isinstance(body, bodies.Layered):
         return [
-            replace(slab, thickness=number(layer.thickness), resistance=number(layer.contact_resistance))
+            replace(slab, thickness=number(layer.thickness), resistance=_least(layer.contact_resistance))
             for slab, layer in zip(slabs, body.layers, strict=True)
         ]
     # The face may look any way, and the poorest direction leaves the least of a pulse.

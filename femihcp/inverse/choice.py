@@ -14,6 +14,7 @@ from femihcp.inverse.planning import stand_ins
 from femihcp.inverse.solution import Solution
 from femihcp.inverse.walls import obstacle
 from femihcp.problem.errors import InputError, raise_if_any, refuse
+from femihcp.problem.interior import is_interior
 from femihcp.problem.measurements import is_snapshot, times_of
 from femihcp.problem.methods import METHODS, Method
 from femihcp.problem.paths import substitute, unknowns
@@ -96,14 +97,14 @@ def _one_for_each_boundary(inputs: list[tuple[str, str]], what: str) -> None:
 
 
 def _for_histories(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:
-    _one_for_each_boundary(inputs, "the temperatures at each instant")
-    if problem.maps:
-        raise refuse("a history is found from sensors", 'Use [[sensors]], or estimate = "movie".', key="maps")
+    _one_for_each_boundary([own for own in inputs if not is_interior(own[0])], "the temperatures at each instant")
     sensors = [sensor for sensor in problem.sensors if sensor.fit]
-    if len(sensors) < len(inputs):
+    if len(sensors) < len(inputs) and not problem.maps:
         raise refuse(f"{len(inputs)} histories need as many fitted sensors", "Add a sensor.", key="sensors")
-    if max(len(sensor.times) for sensor in sensors) < 4:
-        raise refuse("a history needs at least four readings", 'Use estimate = "constant".', key="sensors")
+    if max(len(times_of(item)) for item in (*sensors, *problem.maps)) < 4:
+        raise refuse(
+            "a history needs at least four readings", 'Use estimate = "constant".', key="sensors" if sensors else "maps"
+        )
     return ["tikhonov", *(name for name, reason in history_obstacles(problem).items() if reason is None)]
 
 

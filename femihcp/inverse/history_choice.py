@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from femihcp.problem import bodies
 from femihcp.problem.boundaries import terms
 from femihcp.problem.formula import SPACE
+from femihcp.problem.interior import is_interior, varying_resistances
 from femihcp.problem.materials import is_constant
 from femihcp.problem.paths import unknowns, walk
 from femihcp.problem.problem import Problem, materials_of
@@ -16,6 +17,8 @@ LEAST_READINGS = 10
 
 def history_obstacles(problem: Problem) -> dict[str, str | None]:
     """For each method, why it does not apply, or None if it does."""
+    if reason := next(_to_published(problem), None):
+        return dict.fromkeys(("kalman", "sequential", "direct", "polynomial"), reason)
     continuation = next(_to_continuation(problem), None)
     return {
         "kalman": None,
@@ -23,6 +26,17 @@ def history_obstacles(problem: Problem) -> dict[str, str | None]:
         "direct": continuation,
         "polynomial": continuation or next(_to_series(problem), None),
     }
+
+
+def _to_published(problem: Problem) -> Iterator[str]:
+    """What only the default method takes."""
+    if problem.maps:
+        yield "it takes sensors, and no maps"
+    for path in unknowns(problem):
+        if is_interior(path) or path.endswith(".temperature"):
+            yield f"it finds a flux, an h or a fluid_temperature, and {path} is unknown"
+    for path in varying_resistances(problem):
+        yield f"{path} varies in time"
 
 
 def _to_continuation(problem: Problem) -> Iterator[str]:

@@ -13,6 +13,7 @@ from femihcp.problem.anisotropy import in_coordinates
 from femihcp.problem.boundaries import terms
 from femihcp.problem.errors import Fault, raise_if_any
 from femihcp.problem.formula import SPACE
+from femihcp.problem.interior import LEAST_RESISTANCE
 from femihcp.problem.kinds import Kind
 from femihcp.problem.latent import latent_curve, sensible_capacity
 from femihcp.problem.materials import (
@@ -22,7 +23,7 @@ from femihcp.problem.materials import (
     principal_parts,
 )
 from femihcp.problem.measurements import temperatures_of, times_of
-from femihcp.problem.paths import walk_values
+from femihcp.problem.paths import unknowns, walk_values
 from femihcp.problem.problem import Problem, end_of, material_names, materials_of, measurements_of, start_of
 from femihcp.problem.quantities import Formula, Quantity, Unknown, first_value, number, variables_of
 from femihcp.problem.steady import sink_temperatures
@@ -63,7 +64,8 @@ def stand_ins(problem: Problem) -> dict[str, float]:
 
 
 def _stand_in(problem: Problem, path: str, kind: Kind, unknown: Unknown) -> float:
-    usual = kind.typical if unknown.estimate == "constant" else 0.0
+    # A joint with no resistance would have no nodes of its own.
+    usual = kind.typical if unknown.estimate == "constant" or path.endswith("resistance") else 0.0
     if kind.absolute_temperature:
         usual = reference_temperature(problem)
     elif path.endswith(".depth") and isinstance(problem.body, bodies.Layered):
@@ -73,7 +75,8 @@ def _stand_in(problem: Problem, path: str, kind: Kind, unknown: Unknown) -> floa
         usual = start_of(problem)
     elif path.endswith(".time_constant"):
         usual = _FIRST_LAG * (end_of(problem) - start_of(problem))
-    return float(first_value(unknown, usual))
+    first = float(first_value(unknown, usual))
+    return max(first, LEAST_RESISTANCE) if unknown.estimate == "history" and path.endswith("resistance") else first
 
 
 def _varies(quantity: Quantity, variables: frozenset[str], extents: tuple[str, ...]) -> bool:
@@ -88,6 +91,7 @@ def plan(problem: Problem, known: Problem) -> Sizing:
     detailed = {name for name, parts in laws.items() if any(_varies(part, SPACE, ("map", "movie")) for part in parts)}
     detailed |= {item.boundary for item in problem.maps}
     changing = any(_varies(part, frozenset("t"), ("history", "movie")) for parts in laws.values() for part in parts)
+    changing |= any(unknown.estimate == "history" for unknown in unknowns(problem).values())
     start, end = start_of(problem), end_of(problem)
     records = [times_of(item) for item in measurements_of(problem).values()] or [np.linspace(start, end, 101)]
     shortest = min(

@@ -8,11 +8,12 @@ from femihcp.problem.errors import Fault
 from femihcp.problem.formula import Variables
 from femihcp.problem.kinds import (
     Emissivity,
+    FilmResistance,
     FluidTemperature,
     Flux,
+    ImposedTemperature,
     Kind,
     OuterTemperature,
-    Resistance,
     TransferCoefficient,
 )
 from femihcp.problem.quantities import Quantity, evaluate, factor_of, number, variables_of
@@ -41,8 +42,8 @@ class Boundary:
     fluid_temperature: FluidTemperature | None = None
     emissivity: Emissivity | None = None
     surroundings: OuterTemperature | None = None
-    temperature: OuterTemperature | None = None
-    surface_resistance: Resistance | None = None
+    temperature: ImposedTemperature | None = None
+    surface_resistance: FilmResistance | None = None
     coating: tuple[Coating, ...] = ()
 
 

@@ -114,6 +114,8 @@ class Kind:
         if unknown.time_factor is not None and unknown.estimate in ("history", "movie"):
             rule = f"does not apply to a {unknown.estimate}, which varies in time by itself"
             yield Fault(rule, 'Remove it, or use estimate = "constant" or "map".', "time_factor")
+        elif unknown.estimate == "history" and "movie" not in self.extents and variables_of(unknown.true) - {"t"}:
+            yield Fault("can vary only with t, as the history does", "Give a function of time.", "true")
         elif unknown.time_factor is not None:
             yield from (fault.under("time_factor") for fault in self._factor_faults(unknown.time_factor))
         extents = (*self.extents, "table") if "T" in self.varies and not self.absolute_temperature else self.extents
@@ -145,6 +147,7 @@ def _positive(unit: str, typical: float, varies: frozenset[str] = frozenset()) -
 
 
 _FIELD: tuple[Extent, ...] = ("constant", "history", "map", "movie")
+_IN_TIME: tuple[Extent, ...] = ("constant", "history")
 TIME_FACTOR = Kind("", varies=frozenset({"t"}), extents=())
 
 Length = Annotated[Quantity, _positive("m", 1e-3)]
@@ -161,16 +164,20 @@ HeatCapacity = Annotated[Quantity, _positive("J/m3/K", 2e6, _TEMPERATURE)]
 HeatOfChange = Annotated[Quantity, Kind("J/kg", 0.0, typical=1e5)]
 ChangeTemperature = Annotated[Quantity, Kind("K", 0.0, absolute_temperature=True)]
 
-Resistance = Annotated[Quantity, Kind("m2 K/W", 0.0, typical=1e-4)]
-ContactSource = Annotated[Quantity, Kind("W/m2", varies=SPACE | {"t"})]
+Resistance = Annotated[Quantity, Kind("m2 K/W", 0.0, varies=frozenset({"t"}), extents=_IN_TIME, typical=1e-4)]
+FilmResistance = Annotated[Quantity, Kind("m2 K/W", 0.0, typical=1e-4)]
+ContactSource = Annotated[Quantity, Kind("W/m2", varies=SPACE | {"t"}, extents=_IN_TIME)]
 ContactCapacity = Annotated[Quantity, Kind("J/m2/K", 0.0, typical=1e2)]
-VolumeSource = Annotated[Quantity, Kind("W/m3", varies=SPACE | {"t"})]
+VolumeSource = Annotated[Quantity, Kind("W/m3", varies=SPACE | {"t"}, extents=_IN_TIME)]
 
 Flux = Annotated[Quantity, Kind("W/m2", varies=VARIABLES, extents=_FIELD)]
 TransferCoefficient = Annotated[Quantity, Kind("W/m2/K", 0.0, varies=VARIABLES, extents=_FIELD, typical=1e2)]
 Emissivity = Annotated[Quantity, Kind("", 0.0, 1.0, varies=VARIABLES, typical=0.5)]
 FluidTemperature = Annotated[Quantity, Kind("K", 0.0, varies=VARIABLES, extents=_FIELD, absolute_temperature=True)]
 OuterTemperature = Annotated[Quantity, Kind("K", 0.0, varies=SPACE | {"t"}, absolute_temperature=True)]
+ImposedTemperature = Annotated[
+    Quantity, Kind("K", 0.0, varies=SPACE | {"t"}, extents=_IN_TIME, absolute_temperature=True)
+]
 InitialTemperature = Annotated[
     Quantity, Kind("K", 0.0, varies=SPACE, absolute_temperature=True, words=("measured", "steady"))
 ]

@@ -12,6 +12,7 @@ from femihcp.problem.boundaries import Boundary, boundary_faults
 from femihcp.problem.coatings import coating_faults, outside_wall_faults
 from femihcp.problem.errors import Fault, suggest
 from femihcp.problem.frames import boundary_names
+from femihcp.problem.interior import resistance_faults
 from femihcp.problem.library import BUILT_IN
 from femihcp.problem.materials import Material, material_faults
 from femihcp.problem.measurement_rules import map_faults, name_faults, sensor_faults
@@ -179,6 +180,7 @@ def _time_faults(problem: Problem) -> Iterator[Fault]:
             fault = Fault(rule, "Check start, end and the unit of time.", path)
             yield about_sensor(item.name, fault) if isinstance(item, Sensor) else fault
     yield from _course_faults(problem, start, end)
+    yield from resistance_faults(problem, start, end)
 
 
 def _course_faults(problem: Problem, start: float, end: float) -> Iterator[Fault]:

@@ -17,7 +17,7 @@ from femihcp.report.sheets import MapSheet
 Summary = Mapping[str, Any]
 Groups = Mapping[str, xr.Dataset]
 
-ESTIMATED = ("flux", "h", "fluid_temperature")
+ESTIMATED = ("flux", "h", "fluid_temperature", "temperature")
 _DERIVED = ("stanton", "nusselt", "effectiveness", "flux_ratio")
 
 
@@ -283,6 +283,13 @@ def field_sections(summary: Summary, groups: Groups) -> tuple[list[Section], Sec
         if not summary["fields"] or figures.profiles or any(path.startswith(f"boundaries.{name}.") for path in paths):
             sections += [figures.section(key) for key in figures.keys()]  # noqa: SIM118
             figures.draw_classical(classical)
+    for path in (path for path in summary["fields"] if path.startswith("body.")):
+        (name, _, key), words = path.rpartition("."), sentence(names.of(path))
+        sections.insert(0, section := Section(words, leads=True))
+        figure = charts.curve(
+            groups[f"boundaries/{name}"], key, display, findings.reference_of(summary["fields"][path])
+        )
+        section.draw(f"{name}-{key}", f"{words}, with its 95% band.", figure)
     for name, data in named(groups, "boiling"):
         sections.append(section := Section(f"Boiling curve of {names.boundary(name)}", leads=True))
         figure = histories.boiling_curve(data, summary["boiling"][name], display)

@@ -14,6 +14,7 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import terms
 from femihcp.problem.coatings import depth_origin
 from femihcp.problem.frames import variables_at
+from femihcp.problem.interior import resists
 from femihcp.problem.library import BUILT_IN
 from femihcp.problem.materials import capacity_at, principal_conductivities
 from femihcp.problem.measurements import Sensor
@@ -187,7 +188,7 @@ def layer_warnings(known: Problem) -> Iterator[str]:
     joints = np.cumsum([number(layer.thickness) for layer in body.layers])
     for sensor in known.sensors:
         for layer, joint in zip(body.layers, joints, strict=True):
-            if number(layer.contact_resistance) and np.isclose(
+            if resists(layer.contact_resistance) and np.isclose(
                 _depth(sensor) - depth_origin(known, sensor), joint, rtol=1e-9, atol=0
             ):
                 yield f'Sensor "{sensor.name}" is exactly at a contact resistance, and is read on its front side.'

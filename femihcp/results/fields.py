@@ -16,7 +16,9 @@ UNITS = {
     **dict.fromkeys(("wall_temperature", "fluid_temperature", "temperature", "surroundings"), "K"),
     **dict.fromkeys(("emissivity", "seen", "determined", "stanton", "nusselt", "flux_ratio", "effectiveness"), "1"),
     "h": "W/m2/K",
-    "surface_resistance": "m2 K/W",
+    **dict.fromkeys(("surface_resistance", "contact_resistance", "resistance"), "m2 K/W"),
+    "source": "W/m3",
+    "contact_source": "W/m2",
 }
 
 

@@ -18,6 +18,7 @@ from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import Boundary
 from femihcp.problem.frames import axes_of, variables_at
+from femihcp.problem.interior import is_interior
 from femihcp.problem.measurements import Map, conversion_of, is_snapshot
 from femihcp.problem.paths import walk_values
 from femihcp.problem.problem import measurements_of
@@ -26,6 +27,7 @@ from femihcp.results import doubts
 from femihcp.results.datasets import dataset, mesh_dataset
 from femihcp.results.fields import estimated_fields, is_wanted, law_fields
 from femihcp.results.films import film_warnings
+from femihcp.results.interior import interior_groups
 from femihcp.results.normalised import normalised_fields
 from femihcp.results.readings import Fits, group_of
 from femihcp.results.stations import (
@@ -118,6 +120,7 @@ class Assembly:
             if group.startswith(("boundaries/", "surfaces/", "profiles/"))
         }
         groups |= {group_of(item): self._observed_dataset(item) for item in self.experiment.observations}
+        groups |= interior_groups(self.experiment, self.solution)
         for line in self.known.output.profiles:
             points = self.stations[f"profiles/{line.name}"].layout.points
             distance = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))])
@@ -178,7 +181,7 @@ class Assembly:
         for key, values in fields.items():
             if len(station.baseline) and np.ndim(values) == 2:
                 # Before the start nothing heats the body, unless it is in a steady state.
-                rest = initial[: values.shape[1]] if key in ("wall_temperature", "fluid_temperature") else 0.0
+                rest = initial[: values.shape[1]] if key.removesuffix("_true").endswith("temperature") else 0.0
                 rest = values[0] if is_steady else rest
                 fields[key] = np.vstack(
                     [np.zeros((len(station.baseline), values.shape[1]), values.dtype) + rest, values]
@@ -201,7 +204,7 @@ class Assembly:
         groups: dict[str, xr.Dataset] = {}
         for path, shares in self.solution.shares.items():
             (name, key), extent = boundary_and_key(path), self.experiment.unknowns[path].estimate
-            if extent != "constant":
+            if extent != "constant" and not is_interior(path):
                 station = self.stations[f"boundaries/{name}"]
                 times = station.times if extent == "history" else station.times[-1:]
                 variables, clock = self._variables(station, times), times if extent == "history" else float(times[0])

@@ -32,7 +32,7 @@ _MORE_SIGNAL = "Read nearer to the heated surface or with less noise, record a b
 
 def signal_of(path: str, values: Any, initial: float) -> Any:
     """The signal of a temperature is its difference from the `initial` one."""
-    return values - initial if path.endswith("fluid_temperature") else values
+    return values - initial if path.endswith(("fluid_temperature", ".temperature")) else values
 
 
 def _where_fixed(data: xr.Dataset, key: str, frames: slice) -> Array:
@@ -127,7 +127,7 @@ def wide_bands(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset], ini
         sd = _sampled(data, f"{key}_sd")
         counted = np.isfinite(sd) & (sd > 0)
         signal = np.abs(signal_of(path, _sampled(data, key), initial))[counted]
-        peak = float(np.fmax.reduce(signal, initial=0)) if key == "fluid_temperature" else abs(found["peak"])
+        peak = float(np.fmax.reduce(signal, initial=0)) if key.endswith("temperature") else abs(found["peak"])
         if not (counted.any() and peak):
             continue
         sd = sd[counted]

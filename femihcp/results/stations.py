@@ -40,9 +40,12 @@ class Reading:
 
 
 def boundary_station(experiment: Experiment, known: Problem, model: ForwardModel, name: str) -> Station:
-    """At a map's own points; else at the point nearest the first sensor; with no readings, at the mesh's nodes."""
+    """At a map's own points; else at the point nearest the first sensor; with no readings, at the mesh's nodes.
+
+    A history has one point even from a map, near its middle.
+    """
     maps = [item for item in experiment.observations if isinstance(item.source, Map)]
-    if maps:
+    if maps and not any(unknown.estimate == "history" for unknown in experiment.unknowns.values()):
         item = next((item for item in maps if getattr(item.source, "boundary", "") == name), maps[0])
         own, baseline = (
             experiment.places(item, known),
@@ -56,6 +59,7 @@ def boundary_station(experiment: Experiment, known: Problem, model: ForwardModel
     if not sensors and not isinstance(known.body, bodies.Wall):
         return node_station(experiment.elements(known), name, experiment.end)
     near = experiment.places(sensors[0], known).points if sensors else np.zeros((1, 1))
+    near = near[[np.linalg.norm(near - near.mean(axis=0), axis=1).argmin()]]
     places = _on_boundary(known, model, name, near)
     if not sensors:
         return Station(

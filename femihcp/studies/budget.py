@@ -21,6 +21,7 @@ from femihcp.inverse.solution import PointField, Reuse, Solution
 from femihcp.problem.arrays import Array, Flags
 from femihcp.problem.boundaries import net_flux
 from femihcp.problem.frames import variables_at
+from femihcp.problem.interior import is_interior
 from femihcp.problem.methods import Method
 from femihcp.problem.quantities import Quantity, Series, number
 from femihcp.results.stations import boundary_station
@@ -70,7 +71,7 @@ class _SolutionSampler:
         solution = choice.run(experiment, self.method)
         found = self.vectors(experiment, solution.values)
         for path, value in solution.values.items():
-            if self.with_walls and isinstance(value, Series):
+            if self.with_walls and isinstance(value, Series) and not is_interior(path):
                 found |= _wall_histories(experiment, solution, path, value.times)
         return Sample(found, succeeded(solution.converged, solution.warnings))
 
@@ -90,11 +91,12 @@ def _wall_histories(experiment: Experiment, solution: Solution, path: str, times
     known = experiment.known(solution.values)
     model = experiment.elements(known)
     places = boundary_station(experiment, known, model, name).places
-    wall = model.solve(known.boundaries, times, [places]).temperatures[0]
+    response = model.solve(known.boundaries, times, [places])
+    wall = response.temperatures[0]
     variables = {**variables_at(known.body, places.points), "t": times[:, None], "T": wall}
     return {
         f"{path}/wall_temperature": wall[:, 0],
-        f"{path}/net_flux": net_flux(known.boundaries[name], variables)[:, 0],
+        f"{path}/net_flux": response.fluxes.get(0, net_flux(known.boundaries[name], variables))[:, 0],
     }
 
 

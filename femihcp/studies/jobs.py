@@ -140,6 +140,8 @@ def _array(experiment: Experiment, method: Method) -> Outcome:
 def _read_histories(experiment: Experiment, outcome: Outcome) -> None:
     """Mark where h is undetermined, and add the boiling curve of a quench."""
     for name, key in map(boundary_and_key, experiment.unknowns):
+        if key not in ("flux", "h", "fluid_temperature"):
+            continue
         data, law = outcome.groups[f"boundaries/{name}"], experiment.nominal.boundaries[name]
         coolant = experiment.problem.output.coolant_temperature
         if key == "h" and {"h", "h_sd", "wall_temperature"} <= set(data):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from femihcp.conduction.elements import ElementModel
 from femihcp.conduction.factory import is_linear
 from femihcp.conduction.linearisation import Linearisation
 from femihcp.conduction.model import StateSpace
@@ -17,8 +18,10 @@ from femihcp.inverse.gauss_newton import require_possible
 from femihcp.inverse.unknowns.blocks import bounds_of
 from femihcp.problem.arrays import Array
 from femihcp.problem.errors import ComputationError
+from femihcp.problem.interior import LEAST_RESISTANCE, is_interior
 from femihcp.problem.limits import require_memory
 from femihcp.problem.measurements import time_constant_of
+from femihcp.problem.problem import Problem
 from femihcp.problem.quantities import Quantity, Series, evaluate
 from femihcp.problem.verdict import Doubt
 
@@ -102,7 +105,7 @@ class HistoryProblem:
         self.readings = self._on_times([item.values for item in fitted])
         baseline, self._baseline_rises = self._baseline()
         self.clock = np.concatenate([baseline, self.times])
-        linear = is_linear(nominal) and all(path.endswith(".flux") for path in self.paths)
+        linear = is_linear(nominal) and not any(path.endswith((".h", "resistance")) for path in self.paths)
         each = _TRACK_BYTES * len(fitted) if linear else _MATRIX_BYTES + _NODE_BYTES * self.model.space.size
         remedy = "Narrow start and end, or thin the record."
         require_memory(each * len(self.times), f"{len(self.times):,} samples", remedy, "sensors")
@@ -173,8 +176,8 @@ class HistoryProblem:
         """Under smooth values, solved at some of the times and interpolated: good for a first step only."""
         times = np.append(self.times[:-1:_SKETCHED_EVERY], self.times[-1])
         inputs = self._evaluated(near, times)
-        laws = self.experiment.known(self._series_on(times, inputs)).boundaries
-        response = self.model.solve(laws, times, self.places, keep_fields=True)
+        known = self.experiment.known(self._series_on(times, inputs))
+        response = self._model_of(known).solve(known.boundaries, times, self.places, keep_fields=True)
         inputs, temperatures, fields = (
             make_interp_spline(times, part, k=1)(self.times)
             for part in (inputs, np.hstack(response.temperatures), response.fields)
@@ -187,11 +190,16 @@ class HistoryProblem:
 
     def _solve(self, inputs: Array, values: dict[str, Quantity]) -> Trajectory:
         varying = not self.linearisation.is_linear
-        response = self.model.solve(self.experiment.known(values).boundaries, self.times, self.places, varying)
+        known = self.experiment.known(values)
+        response = self._model_of(known).solve(known.boundaries, self.times, self.places, varying)
         fields = response.fields if varying else None
         if fields is not None:
             require_possible(fields)
         return self.trajectory(inputs, self._read(np.hstack(response.temperatures)), fields)
+
+    def _model_of(self, known: Problem) -> ElementModel:
+        """A source or a resistance is a part of the model, on the same mesh."""
+        return self.experiment.elements(known) if any(map(is_interior, self.paths)) else self.model
 
     def _read(self, temperatures: Array) -> Array:
         """The body's temperatures (times, sensors), as the sensors' lags pass them on."""
@@ -209,7 +217,9 @@ class HistoryProblem:
 
     def linear_model(self, about: Trajectory) -> tuple[StateSpace, Array]:
         """The system, and the readings that it would give from no input at all."""
-        system = self.linearisation.about(self.experiment.known(self.series(about.values)).boundaries, about.fields)
+        known = self.experiment.known(self.series(about.values))
+        space = None if about.fields is None else self._model_of(known).space
+        system = self.linearisation.about(known.boundaries, about.fields, space)
         system = lagged(system, self.times, self.time_constants)
         return system, about.predicted - (respond(system, about.values)[0] if about.values.any() else 0)
 
@@ -226,4 +236,5 @@ class HistoryProblem:
 
     def bounds(self) -> tuple[Array, Array]:
         low, high = np.transpose([bounds_of(unknown) for unknown in self.experiment.unknowns.values()])
-        return low, high
+        is_resistance = [path.endswith("resistance") for path in self.paths]
+        return np.where(is_resistance, low.clip(LEAST_RESISTANCE), low), high

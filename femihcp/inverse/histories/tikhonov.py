@@ -12,15 +12,17 @@ import numpy as np
 
 from femihcp.instruments.misfit import misfit_doubts, with_misfit
 from femihcp.instruments.noise import NoiseModel, Wander
+from femihcp.inverse.bounds import excess_warnings
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.gauss_newton import Step, gauss_newton
 from femihcp.inverse.histories.binning import binned
+from femihcp.inverse.histories.from_maps import from_maps, has_maps
 from femihcp.inverse.histories.fronts import approached
 from femihcp.inverse.histories.jumps import relocated, with_jumps
 from femihcp.inverse.histories.linearised import LinearisedHistories, Tuned
 from femihcp.inverse.histories.problem import HistoryProblem, Trajectory, late_start_doubts
 from femihcp.inverse.histories.rivals import Rival, sd_with_rivals, weigh_rivals
-from femihcp.inverse.solution import Solution, Tuning
+from femihcp.inverse.solution import Reuse, Solution, Tuning
 from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.inverse.unknowns.history import HistoryBlock, interpolation_error
 from femihcp.problem import checkpoints
@@ -56,6 +58,8 @@ class _Fit:
 
     #: The Jacobian comes from a few modes, so near the minimum a full step may raise the objective a little.
     slack = 0.05
+    #: Where the latest step would have gone without bounds.
+    free: Array
 
     def __init__(self, problem: HistoryProblem, method: Tikhonov, tuned: Tuned | None, tuning: bool) -> None:
         self.problem = problem
@@ -103,7 +107,8 @@ class _Fit:
         if self.with_band or self.sd is None:
             self.sd = linear.table(posterior.sd())
             self.is_precise = posterior.is_precise
-        target = linear.within_bounds(self.tuned, linear.table(posterior.mean()), self.sd)
+        self.free = linear.table(posterior.mean())
+        target = linear.within_bounds(self.tuned, self.free, self.sd)
         size = np.sqrt(np.mean(((target - iterate.values) / self.sd.clip(1e-30)) ** 2))
         small = bool(iterate.exact and size < _SMALL_STEP)
         if is_linear:
@@ -132,6 +137,9 @@ class _Fit:
 
 
 def tikhonov(experiment: Experiment, method: Tikhonov) -> Solution:
+    if has_maps(experiment):
+        return from_maps(experiment, lambda channels: tikhonov(channels, method))
+    experiment = _with_heat_flowing(experiment)
     problem = HistoryProblem(experiment, fill_gaps=True)
     fit, start = _opening(problem, method)
     if problem.model.space.fronts and fit.tuning:
@@ -158,6 +166,18 @@ def tikhonov(experiment: Experiment, method: Tikhonov) -> Solution:
         details={"residual_history": descent.residuals, "regularisation": regularisation},
         warnings=[*descent.warnings, *misfit_doubts(tuned.misfit, experiment.largest_rise), *_doubts(fit, tuned)],
     )
+
+
+def _with_heat_flowing(experiment: Experiment) -> Experiment:
+    """A resistance has no effect until heat crosses it. So unknown loads are first found with it at its guess."""
+    loads = {path: unknown for path, unknown in experiment.unknowns.items() if not path.endswith("resistance")}
+    if experiment.reuse.start or len(loads) in (0, len(experiment.unknowns)):
+        return experiment
+    held, started = (experiment.with_observations(experiment.observations) for _ in range(2))
+    held.unknowns, held.reuse = loads, Reuse(band=False)
+    with checkpoints.using(checkpoints.Store()):
+        started.reuse = replace(experiment.reuse, start={**experiment.stand_ins, **tikhonov(held, Tikhonov()).values})
+    return started
 
 
 def _opening(problem: HistoryProblem, method: Tikhonov) -> tuple[_Fit, Trajectory]:
@@ -211,6 +231,9 @@ def _noises(experiment: Experiment, misfit: Wander | None) -> dict[str, NoiseMod
 
 def _doubts(fit: _Fit, tuned: Tuned) -> list[str]:
     found = late_start_doubts(fit.problem.experiment)
+    assert fit.sd is not None
+    for (path, unknown), free, sd in zip(fit.problem.experiment.unknowns.items(), fit.free.T, fit.sd.T, strict=True):
+        found += excess_warnings(path, unknown, free, sd)
     if tuned.is_weakest:
         reason = "The smoothing is at the weak end of its range: the noise is probably larger than was measured."
         found.append(Doubt(reason, "State the noise, or check the sensors' depths and the start."))
