@@ -37,6 +37,7 @@ from femihcp.inverse.movies.reactions import FluxOfReactions, between_meshes
 from femihcp.inverse.movies.surface_modes import SurfaceModes, surface_modes
 from femihcp.inverse.solution import Tuning
 from femihcp.inverse.solvers.cosine_covariance import PlateCovariance
+from femihcp.inverse.walls import feet_of
 from femihcp.problem.arrays import Array
 from femihcp.problem.quantities import number
 
@@ -65,7 +66,12 @@ class ImposedTuning(Tuning):
 def applies(problem: MovieProblem) -> bool:
     direct = all(map_of(item).boundary == problem.boundary and not number(map_of(item).depth) for item in problem.maps)
     one_clock = all(len(problem.times) <= len(item.times) + 1 for item in problem.maps)
-    return direct and one_clock and len(problem.experiment.fitted) == len(problem.maps)
+    if not (direct and one_clock and len(problem.experiment.fitted) == len(problem.maps)):
+        return False
+    # The temperature has a step at a joint of two materials, which this route would smooth. The flux has none.
+    mesh = problem.experiment.mesh
+    materials = feet_of(mesh, problem.station).materials(mesh, problem.experiment.nominal)
+    return not np.ptp(materials)
 
 
 def _plate_reactions(wall: SeparableWall, wavenumber: float, rises: Array) -> Array:
