@@ -62,15 +62,18 @@ def applicable(problem: Problem) -> list[str]:
 def _with_kriging(problem: Problem, for_pictures: Callable[[], list[str]]) -> list[str]:
     """Kriging leads where there are only a few points. It follows where pictures and points are mixed."""
     fault = kriging_fault(problem)
-    if not problem.maps or has_hidden_row(problem):
-        raise_if_any([fault] if fault else [])
-        return ["kriging"]
-    if fault or not is_array(problem):
+    is_needed = not problem.maps or has_hidden_row(problem)
+    if not is_needed and (fault or not is_array(problem)):
         return for_pictures() + ["kriging"] * (not fault and is_mixed(problem))
     try:
-        return ["kriging", *for_pictures()]
+        others = for_pictures() if problem.maps else []
     except InputError:
-        return ["kriging"]
+        others = []
+    # The one-dimensional reduction takes each point by itself, however few they are.
+    others = [name for name in others if name == "one_dimensional" or not is_needed]
+    if fault and not (problem.method and problem.method.name in others):
+        raise_if_any([fault])
+    return ["kriging"] * (not fault) + others
 
 
 def _for_constants(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]:

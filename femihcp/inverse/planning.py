@@ -102,11 +102,12 @@ def plan(problem: Problem, known: Problem) -> Sizing:
     if problem.steady and isinstance(known.body, bodies.Wall):
         shortest = _across(known.body, known) / _STEADY_DEPTHS**2
     spacings = [spacing for item in problem.maps if (spacing := data_spacing(item, known.body))]
+    is_kriged = is_array(problem) and getattr(problem.method, "name", "kriging") == "kriging"
     return Sizing(
         heated=tuple(laws),
         detailed=tuple(sorted(detailed)),
-        spacing=array_spacing(known) if is_array(problem) else min(spacings, default=None),
-        sparse=is_array(problem),
+        spacing=array_spacing(known) if is_kriged else min(spacings, default=None),
+        sparse=is_kriged,
         shortest=_rounded(shortest),
         longest=_rounded(end - start),
         diffusivities=_diffusivities(known),

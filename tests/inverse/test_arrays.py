@@ -96,6 +96,8 @@ def test_the_same_row_as_a_table_gives_the_same_movie():
     assert np.sqrt(np.mean(((own["flux"] - other["flux"]) / own["flux_sd"]).values ** 2)) < 0.3
     with pytest.raises(f.InputError, match="too few"):
         f.estimate(table, f.Conduction())
+    classical = f.estimate(table, f.OneDimensional()).boundaries["front"]
+    assert figures(classical, "flux", in_time(classical, wave, pulse))[0] < 0.05
 
 
 @pytest.mark.slow
