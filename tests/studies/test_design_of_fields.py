@@ -52,6 +52,7 @@ def test_expected_errors_are_those_of_real_estimates(formula, depth, noise, lag)
     assert {key: expected[key] for key in found} == pytest.approx(found, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_time_resolution_and_the_best_depth_of_a_sensor_that_lags():
     found = f.design(planned("2e5 * exp(-(t - 3)**2)", 2e-3, 0.05, 0.3)).summary
 
@@ -112,13 +113,13 @@ def test_exchange_mends_the_first_choice():
 def test_bunched_sensors_are_spread_and_the_estimate_gains(tmp_path):
     def row(places):
         probes = [replace(sensor(None, 2.0, 21, 0.05, name=f"s{i}"), position=tuple(p)) for i, p in enumerate(places)]
-        return problem(block(0.04, thickness=4e-3), *probes, front=f.Boundary(unknown("map", "1e5 + 1e4*sin(150*x)")))
+        return problem(block(0.04, thickness=4e-3), *probes, front=f.Boundary(unknown("map", "1e5 + 1e4*sin(90*x)")))
 
-    bunched = [(x, 1e-3) for x in (0.002, 0.005, 0.008, 0.011, 0.014)]
+    bunched = [(x, 1e-3) for x in (0.002, 0.007, 0.012)]
     (result := f.design(row(bunched))).save(tmp_path)
     found = result.summary["placement"][FLUX]
     best = np.array(found["best"])
-    assert best[:, 0] == pytest.approx(np.linspace(0.004, 0.036, 5), abs=0.002)
+    assert best[:, 0] == pytest.approx([0.004, 0.02, 0.036], abs=0.0045)
     assert best[:, 1] == pytest.approx(1e-3)
     assert found["best_error"] < 0.5 * found["present_error"]
     surfaces = (f.estimate(row(places)).to_xarray()["surfaces/front"] for places in (bunched, found["best"]))

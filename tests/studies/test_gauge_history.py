@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import femihcp as f
 from femihcp.cli.main import app
+from femihcp.instruments.noise import NoiseModel
 from tests.studies.test_gauge import SAMPLE
 from tests.support import plate, problem, sensor, wall_rise
 
@@ -45,7 +46,9 @@ def assert_right(found, flux, within):
 def test_a_gauge_of_the_first_format_gives_a_history(smoothed, initial):
     readings = record(HALF_SPACE, smoothed=smoothed)
     readings[100:104] = np.nan
-    found = f.load_gauge(SAMPLE).reduce(TIMES, readings, find="history", initial_temperature=initial)
+    # So short a record cannot always show that it was smoothed, so that noise is given, by its spectral density.
+    noise = NoiseModel(0.1, averaged=4.0) if smoothed > 1 else None
+    found = f.load_gauge(SAMPLE).reduce(TIMES, readings, find="history", initial_temperature=initial, noise=noise)
     assert_right(found, pulse, 0.006)
     assert found.values["peak_flux"] == pytest.approx(5e4, rel=0.02)
 

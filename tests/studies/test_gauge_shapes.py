@@ -105,8 +105,13 @@ def test_a_gardon_gauge_with_its_wire():
 @pytest.mark.slow
 def test_a_null_point_calorimeter():
     s, found, facts = responses(steadily_heated("null_point_calorimeter"))
-    r, z = graded([0, 0.33e-3, 2.4e-3], 50), graded([0, 0.3e-3, 2e-3, 10e-3], 50)
-    expected = by_finite_volumes(r, z, lambda r, z: filled([((r > 0.33e-3) | (z < 0.3e-3), COPPER)]), s, (0, 0.3e-3))
+
+    def on_grid(count):
+        r, z = graded([0, 0.33e-3, 2.4e-3], count), graded([0, 0.3e-3, 2e-3, 10e-3], count)
+        return by_finite_volumes(r, z, lambda r, z: filled([((r > 0.33e-3) | (z < 0.3e-3), COPPER)]), s, (0, 0.3e-3))
+
+    # The highest frequency fades a hundredfold in the nose, which takes Richardson's extrapolation.
+    expected = (4 * on_grid(50) - on_grid(25)) / 3
     assert_close(found, expected, 0.01)
     assert (facts["reading"], facts["settled"]) == ("half_space", True)
     assert facts["constant"] == pytest.approx(np.sqrt(np.prod(COPPER)), rel=0.03)
