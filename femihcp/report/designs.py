@@ -133,7 +133,8 @@ def _course(found: Mapping[str, Any], display: Display) -> str:
 
 def _speed(found: Mapping[str, Any], display: Display) -> str:
     missing = "longer than the record" if found.get("highest", 1) < 0.9 else "too short to resolve"
-    rise = (missing if found["rise_time"] is None else rounded(display, found["rise_time"], "s")) + _course(found, display)
+    rise = missing if found["rise_time"] is None else rounded(display, found["rise_time"], "s")
+    rise += _course(found, display)
     above = found["bandwidth_above"]
     outside = f"above {rounded(display, above, '')}" if above else f"below {found['band'][0]:.3g}"
     bandwidth = outside if found["bandwidth"] is None else rounded(display, found["bandwidth"], "")

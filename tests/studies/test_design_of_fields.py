@@ -48,7 +48,6 @@ def test_expected_errors_are_those_of_real_estimates(formula, depth, noise, lag)
         real = replace(case, sensors=(replace(case.sensors[0], readings=readings, noise=None),))
         errors.append(f.estimate(real).boundaries["front"]["flux"].values - true({"t": TIMES}))
     found = {"error": np.sqrt(np.mean(np.square(errors))), "scatter": np.sqrt(np.var(errors, axis=0, ddof=1).mean())}
-    print({key: expected[key] / value for key, value in found.items()})
     assert {key: expected[key] for key in found} == pytest.approx(found, rel=0.2)
 
 
@@ -119,7 +118,7 @@ def test_bunched_sensors_are_spread_and_the_estimate_gains(tmp_path):
     (result := f.design(row(bunched))).save(tmp_path)
     found = result.summary["placement"][FLUX]
     best = np.array(found["best"])
-    assert best[:, 0] == pytest.approx([0.004, 0.02, 0.036], abs=0.0045)
+    assert best[:, 0] == pytest.approx([0.0067, 0.02, 0.0333], abs=0.002)
     assert best[:, 1] == pytest.approx(1e-3)
     assert found["best_error"] < 0.5 * found["present_error"]
     surfaces = (f.estimate(row(places)).to_xarray()["surfaces/front"] for places in (bunched, found["best"]))

@@ -35,7 +35,6 @@ HALF_SPACE = 2 * np.sqrt(FINE / np.pi) / 900
 
 def assert_right(found, flux, within):
     errors, peak = found.history.flux - flux(found.history.times), np.abs(flux(FINE)).max()
-    print(np.sqrt(np.mean(errors**2)) / peak, np.mean(np.abs(errors) < 1.96 * found.history.sd))
     assert found.verdict == "sound"
     assert np.sqrt(np.mean(errors**2)) < within * peak
     assert np.mean(np.abs(errors) < 1.96 * found.history.sd) > 0.85

@@ -1,6 +1,7 @@
 """The shipped gauges against exact solutions, and against finite volumes on a far finer grid."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -14,8 +15,9 @@ from tests.support import shipped_case
 CONSTANTAN, COPPER = (21.0, 8900 * 390.0), (390.0, 8930 * 385.0)
 
 
-def steadily_heated(name, **changes):
-    return replace(shipped_case(name, **changes), boundaries={**shipped_case(name).boundaries, "front": f.Boundary(1e5)})
+def steadily_heated(name):
+    case = shipped_case(name)
+    return replace(case, boundaries={**case.boundaries, "front": f.Boundary(1e5)})
 
 
 def responses(case, count=4):
@@ -32,7 +34,7 @@ def graded(edges, count=36):
     """Nodes that crowd to every edge."""
     shares = (1 - np.cos(np.pi * (1 - np.cos(np.pi * np.arange(count) / count)) / 2)) / 2
     shares = 0.8 * shares + 0.2 * (1 - np.cos(np.pi * np.arange(count) / count)) / 2
-    return np.append(np.concatenate([a + (b - a) * shares for a, b in zip(edges, edges[1:], strict=False)]), edges[-1])
+    return np.append(np.concatenate([a + (b - a) * shares for a, b in pairwise(edges)]), edges[-1])
 
 
 def by_finite_volumes(r, z, properties, s, point, is_held=lambda r, z: r < 0):
@@ -62,7 +64,6 @@ def filled(parts):
 
 
 def assert_close(found, expected, within):
-    print(np.abs(found / expected - 1).max())
     assert np.abs(found / expected - 1).max() < within
 
 
@@ -85,7 +86,6 @@ def test_a_gardon_gauge_without_a_wire_follows_the_bessel_series():
     decays = np.exp(-np.outer(times, zeros**2) * k / c / 1e-6)
     exact = 1e5 * 1e-6 / (4 * k * 25e-6) * (1 - decays @ (8 / zeros**3 / special.j1(zeros)))
     found = Experiment(replace(case, body=bare)).predict({})[0][:, 0] - 293.15
-    print(np.abs(found - exact).max() / exact[-1])
     assert found == pytest.approx(exact, abs=2e-3 * exact[-1])
 
 

@@ -108,8 +108,8 @@ def history_errors(
     counted = ~is_h | (sd < _DETERMINED * trials.peaks[:, None])
     counted |= ~counted.any(axis=1, keepdims=True)
     outcome = _described(trials, errors, sd, counted)
-    for path, found in time_resolutions(trials.exact, trials.times, trials.truth, contrast * trials.peaks).items():
-        outcome.summary["history"][path] |= found | {"contrast": contrast}
+    for path, briefest in time_resolutions(trials.exact, trials.times, trials.truth, contrast * trials.peaks).items():
+        outcome.summary["history"][path] |= briefest | {"contrast": contrast}
     if failed:
         reason = f"The estimate failed in {failed} of {failed + len(errors)} trials, which the errors leave out."
         outcome.summary["warnings"].append(Doubt(reason, "Read nearer to the heated face, or with less noise."))

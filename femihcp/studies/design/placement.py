@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from femihcp.geometry.locate import locate
 from femihcp.instruments.layout import sensor_point
@@ -17,7 +18,7 @@ from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse.arrays.expected import ArrayVariance
 from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.inverse.planning import reference_temperature
-from femihcp.problem.arrays import Array
+from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.errors import refuse
 from femihcp.problem.frames import axes_of, variables_at
 from femihcp.problem.problem import Problem
@@ -35,6 +36,8 @@ _MOST_PASSES = 3
 _AS_GOOD = 1.01
 #: By default the field varies over so many gaps of an even layout. No layout can follow one that is much shorter.
 _GAPS = 1.5
+#: No hole can be drilled at an edge, so the places stay this share of a gap from it.
+_FROM_THE_RIM = 0.25
 _TIMES_SAMPLED = 21
 
 
@@ -115,6 +118,13 @@ def _places(experiment: Experiment, boundary: str, own: Array) -> tuple[float, A
     mesh, facets = experiment.mesh, experiment.mesh.boundaries[boundary]
     depth = float(np.median(locate(mesh.points, facets, own).distance))
     nodes = mesh.points[np.unique(facets)]
+    corners = mesh.points[facets[:, : mesh.dimension]]
+    sides = corners[:, 1:] - corners[:, :1]
+    measure = np.sqrt(np.linalg.det(sides @ sides.transpose(0, 2, 1))).sum() / math.factorial(mesh.dimension - 1)
+    gap = float((measure / len(own)) ** (1 / (mesh.dimension - 1)))
+    if len(rim := _rim(experiment, facets[:, : mesh.dimension])):
+        inside = KDTree(rim).query(nodes)[0]
+        nodes = nodes[inside >= min(_FROM_THE_RIM * gap, inside.max() / 2)]
     points = nodes - depth * locate(mesh.points, facets, nodes).normals(mesh.points, facets)
     points = points[locate(mesh.points, mesh.cells, points).distance <= 1e-4 * mesh.extent]
     count = int(np.clip(_PLACES_EACH * len(own), _LEAST_PLACES, _MOST_PLACES))
@@ -126,7 +136,14 @@ def _places(experiment: Experiment, boundary: str, own: Array) -> tuple[float, A
     for _ in range(min(count, len(points)) - 1):
         distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
         chosen.append(int(distances.argmax()))
-    corners = mesh.points[facets[:, : mesh.dimension]]
-    sides = corners[:, 1:] - corners[:, :1]
-    measure = np.sqrt(np.linalg.det(sides @ sides.transpose(0, 2, 1))).sum() / math.factorial(mesh.dimension - 1)
-    return depth, points[chosen], float((measure / len(own)) ** (1 / (mesh.dimension - 1)))
+    return depth, points[chosen], gap
+
+
+def _rim(experiment: Experiment, corners: Indices) -> Array:
+    """The points where a boundary ends, from its facets' corners. An axis of revolution is no end."""
+    mesh = experiment.mesh
+    ends = np.vstack([np.delete(corners, corner, axis=1) for corner in range(corners.shape[1])])
+    distinct, counts = np.unique(np.sort(ends, axis=1), axis=0, return_counts=True)
+    rim = mesh.points[np.unique(distinct[counts == 1])]
+    is_round = axes_of(experiment.nominal.body, mesh.dimension)[0] == "r"
+    return rim[rim[:, 0] > 1e-9 * mesh.extent] if is_round else rim

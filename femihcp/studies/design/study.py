@@ -94,8 +94,9 @@ def _of_fields(
 
 def _of_histories(problem: Problem, noises: Mapping[str, NoiseModel], boundary: str, settings: Design) -> list[Outcome]:
     """They are studied at their true values; else at those that real readings give."""
-    truth = {path: unknown.true for path, unknown in unknowns(problem).items() if unknown.true is not None}
-    missing = [path for path in unknowns(problem) if path not in truth]
+    found = unknowns(problem)
+    truth: dict[str, Quantity] = {path: unknown.true for path, unknown in found.items() if unknown.true is not None}
+    missing = [path for path in found if path not in truth]
     origin: dict[str, Any] = {"values_from": "the case", "warnings": []}
     if problem.maps:
         return [Outcome({"warnings": ["The errors of a history are studied only where sensors alone read it."]}, {})]
@@ -105,7 +106,7 @@ def _of_histories(problem: Problem, noises: Mapping[str, NoiseModel], boundary: 
     method = choice.choose(problem)
     if missing:
         fitted = choice.run(jobs.prepared(problem), method)
-        truth = {path: truth.get(path, fitted.values[path]) for path in unknowns(problem)}
+        truth = {path: truth.get(path, fitted.values[path]) for path in found}
         warning = "The history that the readings give stands for the truth, so detail that they hide is not counted."
         origin = {"values_from": "the readings", "converged": fitted.converged, "warnings": [warning]}
     return [Outcome(origin, {}), history_errors(problem, noises, truth, boundary, settings.contrast)]
