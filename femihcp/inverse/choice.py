@@ -196,6 +196,8 @@ def choose(problem: Problem, method: Method | None = None) -> Method:
     names, method = applicable(problem), method or problem.method
     if method is None:
         return METHODS[names[0]]()
+    if method.name == "conduction" and has_hidden_row(problem) and "kriging" in names:
+        return METHODS["kriging"]()  # Cases that name it must keep working. Kriging says that it has taken over.
     if method.name not in names:
         remedy = f"Choose from: {', '.join(names)}; or leave it out for {names[0]}."
         reason = _obstacles(problem).get(method.name)

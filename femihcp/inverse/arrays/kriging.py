@@ -168,6 +168,8 @@ def kriging(experiment: Experiment, method: Kriging) -> Solution:
     solution.details = {"residual_history": descent.residuals, "regularisation": _description(array, prior)}
     solution.warnings = [*descent.warnings, *misfit_doubts(prior.misfit, experiment.largest_rise)]
     solution.warnings += _warnings(array, prior)
+    if (asked := experiment.problem.method) and asked.name == "conduction":
+        solution.warnings.append("The points are too few for the method conduction, so kriging was used instead.")
     if experiment.reuse.band:
         _add_bands(solution, fit, state)
     return solution
