@@ -1,11 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# What the Gmsh wheel links against, and the software renderer that lets VTK draw without a display.
-LIBRARIES := libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1 libosmesa6
+# What the Gmsh wheel links against.
+LIBRARIES := libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1
 
 .PHONY: demo test test-slow lint install libraries
 
-demo: install
+demo: .venv/runtime libraries
 	$(BIN)/femihcp run cases/blunted_cone.toml --out results/demo
 
 test: install
@@ -22,17 +22,22 @@ lint: install
 
 install: .venv/installed libraries
 
-.venv/installed: pyproject.toml
+.venv/runtime: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --prefer-binary --editable .
 	touch $@
 
-libraries: .venv/installed
+.venv/installed: .venv/runtime
+	$(BIN)/python -m pip install --quiet --prefer-binary --editable ".[dev]"
+	touch $@
+
+# sudo is used only on request: make demo SUDO=1
+libraries: .venv/runtime
 	@if $(BIN)/python -c "import gmsh" 2>&1 | grep -q OSError; then \
 	  install="apt-get update && apt-get install -y $(LIBRARIES)"; \
 	  if command -v apt-get >/dev/null && [ "$$(id -u)" = 0 ]; then sh -c "$$install"; \
-	  elif command -v apt-get >/dev/null && sudo -n true 2>/dev/null; then sudo sh -c "$$install"; \
+	  elif command -v apt-get >/dev/null && [ "$(SUDO)" = 1 ]; then sudo sh -c "$$install"; \
 	  elif command -v dnf >/dev/null; then \
 	    echo "Gmsh needs system libraries. Run: sudo dnf install mesa-libGLU libXcursor libXft libXinerama libgomp"; \
-	  else echo "Gmsh needs system libraries. Run: sudo sh -c '$$install'"; fi; \
+	  else echo "Gmsh needs system libraries. Add SUDO=1, or run: sudo sh -c '$$install'"; fi; \
 	fi
