@@ -38,7 +38,8 @@ _ROUNDS, _PROBES = 3, 12
 #: Noise passes a bound that the truth only touches by so many standard deviations at one value in 740.
 _BY_CHANCE, _SHARE_BY_CHANCE = 3.0, 0.005
 #: Beside a step, a smooth estimate overshoots by up to 9% of it (Gibbs). A larger excess contradicts the bound.
-_OVERSHOOT = 0.1
+#: One below the second share of the values' range is not worth a word.
+_OVERSHOOT, _SLIGHT = 0.1, 0.02
 
 
 class BoundedFit(NamedTuple):
@@ -99,18 +100,20 @@ def rough_sd(covariance: CovarianceProduct, size: int) -> Array:
     return sd
 
 
-def with_fine_errors(nodal: CovarianceProduct, sampler: Sparse, variances: Array) -> CovarianceProduct:
-    """The covariance at the points that the `sampler` (points, nodes) reads, with detail finer than the mesh.
+def with_fine_errors(
+    nodal: CovarianceProduct, sampler: Sparse, variances: Array, points: Array, longest: float
+) -> CovarianceProduct:
+    """The covariance at the `points` that the `sampler` (points, nodes) reads, with detail finer than the mesh.
 
-    That detail has the `variances` (..., points), and adds up to nothing among the points round each node.
+    That detail has the `variances` (..., points), and adds up to nothing in each cell of its `longest` wavelength.
     """
-    nearest = np.ravel(sampler.argmax(axis=1))
-    groups = sparse.csr_array((np.ones(len(nearest)), (np.arange(len(nearest)), nearest)), shape=sampler.shape)
+    cells = np.unique((points - points.min(axis=0)) // longest, axis=0, return_inverse=True)[1].ravel()
+    groups = sparse.csr_array((np.ones(len(cells)), (np.arange(len(cells)), cells)))
     totals = np.maximum(variances @ groups, 1e-300)
 
     def product(forces: Array) -> Array:
         means = (variances * forces) @ groups / totals
-        return np.asarray(nodal(forces @ sampler) @ sampler.T + variances * (forces - means[..., nearest]))
+        return np.asarray(nodal(forces @ sampler) @ sampler.T + variances * (forces - means[..., cells]))
 
     return product
 
@@ -127,8 +130,9 @@ def excess_warnings(path: str, unknown: Unknown, free: Array, sd: Array) -> Iter
         return
     free, sd = free[known], sd[known]
     excess = np.abs(free - free.clip(unknown.min, unknown.max)) - _BY_CHANCE * sd
-    is_grave = excess.max() > _OVERSHOOT * np.ptp(free[sd <= _BY_CHANCE * np.median(sd)])
-    if (share := np.mean(excess > 0)) > _SHARE_BY_CHANCE or is_grave:
+    size = np.ptp(free[sd <= _BY_CHANCE * np.median(sd)])
+    is_grave, share = excess.max() > _OVERSHOOT * size, np.mean(excess > 0)
+    if is_grave or (share > _SHARE_BY_CHANCE and excess.max() > _SLIGHT * size):
         reason = (
             f"{path} is cut off at its bounds in {100 * share:.3g}% of its values, "
             f"where the readings ask for values as far as {free[excess.argmax()]:.4g}."

@@ -125,7 +125,8 @@ class MapBounds:
                 sampler = probe.matrix[:, self.problem.model.space.face(field.boundary).nodes]
                 detail = DetailAt(found.patches, probe.points)
                 sd = np.sqrt((abs(sampler) @ sd) ** 2 + detail.variance)
-                covariance = with_fine_errors(own, sampler, detail.variance)
+                longest = solution.details["detail"][field.path]["longest_wavelength"]
+                covariance = with_fine_errors(own, sampler, detail.variance, probe.points, longest)
                 fit = fit_within(sampler @ found.values + detail.values, limits, covariance, sd)
                 found = replace(found, values=found.values + own(fit.forces @ sampler), at_points=fit.values)
             else:

@@ -82,7 +82,7 @@ def hold_movie(problem: MovieProblem, solution: MovieSolution, whole: MovieSolut
         free = (at_points.flux - rest) / gain
         solution.warnings += excess_warnings(law.path, law.unknown, free, at_points.sd / abs(gain))
     if solution.fine_variance is not None:
-        found = _held_with_detail(problem, law, at_points, errors, solution.fine_variance)
+        found = _held_with_detail(problem, law, solution, errors)
     else:
         law = law if solution.at_nodes is None else _Law(problem, problem.model.space.points[problem.face.nodes])
         fields = solution.at_nodes or at_points
@@ -93,10 +93,11 @@ def hold_movie(problem: MovieProblem, solution: MovieSolution, whole: MovieSolut
 
 
 def _held_with_detail(
-    problem: MovieProblem, law: _Law, fields: SurfaceFields, errors: FluxErrors, variances: Array
+    problem: MovieProblem, law: _Law, solution: MovieSolution, errors: FluxErrors
 ) -> MovieSolution | None:
     """The bounds hold for the sum of the nodal flux and the detail, at the points."""
-    sampler = problem.sampler
+    sampler, fields, variances = problem.sampler, solution.at_points, solution.fine_variance
+    assert variances is not None
 
     def effect(fit: BoundedFit) -> MovieSolution:
         found = errors.effect(errors.covariance(fit.forces @ sampler))
@@ -105,7 +106,9 @@ def _held_with_detail(
         return replace(found, at_nodes=found.at_points, at_points=at_points)
 
     sd = np.sqrt((errors.sd @ abs(sampler).T) ** 2 + variances)
-    return _held(law, fields, with_fine_errors(errors.covariance, sampler, variances), sd, effect)
+    longest = solution.details["detail"][law.path]["longest_wavelength"]
+    covariance = with_fine_errors(errors.covariance, sampler, variances, problem.station.points, longest)
+    return _held(law, fields, covariance, sd, effect)
 
 
 def _held(

@@ -66,9 +66,11 @@ class ImposedTuning(Tuning):
 def applies(problem: MovieProblem) -> bool:
     direct = all(map_of(item).boundary == problem.boundary and not number(map_of(item).depth) for item in problem.maps)
     one_clock = all(len(problem.times) <= len(item.times) + 1 for item in problem.maps)
-    if not (direct and one_clock and len(problem.experiment.fitted) == len(problem.maps)):
-        return False
-    # The temperature has a step at a joint of two materials, which this route would smooth. The flux has none.
+    return direct and one_clock and len(problem.experiment.fitted) == len(problem.maps) and is_of_one_material(problem)
+
+
+def is_of_one_material(problem: MovieProblem) -> bool:
+    """The temperature has a step at a joint of two materials, which this route would smooth. The flux has none."""
     mesh = problem.experiment.mesh
     materials = feet_of(mesh, problem.station).materials(mesh, problem.experiment.nominal)
     return not np.ptp(materials)

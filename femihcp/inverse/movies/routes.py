@@ -59,6 +59,10 @@ def route_of(problem: MovieProblem, method: Method) -> str:
     if len(problem.boundaries) > 1:
         if method.route not in ("auto", "imposed"):
             raise refuse("takes only one unknown boundary", "Leave it out.", key="method.route", value=method.route)
+        for part in (part for part in problem.parts if not imposed.is_of_one_material(part)):
+            rule = "has several materials under it, so it must be the only unknown boundary of a movie"
+            remedy = 'Make each material a boundary of its own, or set [method] name = "kriging".'
+            raise refuse(rule, remedy, key=f"boundaries.{part.boundary}")
         return "imposed"
     if method.route == "auto":
         return "separable" if separable.applies(problem) else "imposed" if imposed.applies(problem) else "adjoint"
