@@ -1,7 +1,7 @@
 """Fits of constants on models that need time steps.
 
 Target: three constants of a rod under a measured end temperature in a tenth of the time that interpreted steps take.
-Those are what the first release had, and what a 2D or 3D body still takes. All times are processor times of the estimate.
+A 2D or 3D body still takes those. All times are processor times of the estimate alone.
 """
 
 import time

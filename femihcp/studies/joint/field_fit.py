@@ -65,9 +65,9 @@ def _of_steady_maps(problem: MovieProblem, movie: MovieSolution) -> FieldFit:
         movie.fitted[lead.path] = movie.fitted[lead.path] - fit.rises_under(np.nan_to_num(left))[part.rows(lead)]
 
     def simulate() -> list[Array]:
-        nodal = {}
+        nodal: dict[str, SurfaceField] = {}
         for part in parts:
-            to_nodes = ToNodes(part, np.isfinite([maps[path] for path in part.paths]).all(axis=0))
+            to_nodes = ToNodes(part, np.isfinite(np.sum([maps[path] for path in part.paths], axis=0)))
             nodal |= {path: SurfaceField(to_nodes(maps[path])) for path in part.paths}
         return experiment.predict_records(nodal)
 
