@@ -59,9 +59,9 @@ class PointSurface:
             return np.linalg.norm(edges[:, 0], axis=1)
         return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
 
-    def _summed(self, at_corners: Array) -> Array:
+    def _summed(self, at_corners: Array | Flags) -> Array:
         weights = np.broadcast_to(self.shares[:, None] * at_corners, self.elements.shape)
-        return np.bincount(self.elements.ravel(), weights.ravel(), len(self.points))
+        return np.bincount(self.elements.ravel(), weights.ravel(), len(self.points)).astype(float)
 
     def _mean(self, at_corners: Array) -> Array:
         return self._summed(at_corners) / self._summed(np.ones(1))
