@@ -112,6 +112,8 @@ class CaseNames:
             index, *keys = rest.split(".")
             part = _entry(self._case.get(section), index)
             owner = f"of {self._sensor(index) if section == 'sensors' else self._map(int(index))}"
+            if keys == ["camera"]:
+                return f"placing of the camera {owner}"
         else:
             keys, part, owner = rest.split("."), self._case.get(section), ""
             if section == "output":

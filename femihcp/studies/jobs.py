@@ -41,6 +41,7 @@ from femihcp.studies.budget import add_budget
 from femihcp.studies.history_mesh_error import add_history_mesh_error
 from femihcp.studies.joint.constants import find_constants
 from femihcp.studies.onset import with_start
+from femihcp.studies.placement_band import add_placement_band
 from femihcp.studies.steadying import steadied
 from femihcp.studies.subsets import subset_doubts
 from femihcp.studies.virtual import noisy_record, truth_of, with_readings
@@ -208,6 +209,7 @@ def _assembled(experiment: Experiment, solution: Solution, kind: type[Assembly] 
 def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any], began: float) -> Outcome:
     work = experiment.work
     add_view(experiment, outcome.groups)
+    add_placement_band(experiment, outcome.summary, outcome.groups)
     if experiment.problem.steady:
         outcome.groups = without_time(outcome.groups)
     summary = {
