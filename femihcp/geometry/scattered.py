@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from femihcp.problem.arrays import Array, Indices
+from femihcp.problem.arrays import Array, Flags, Indices
 from femihcp.problem.errors import refuse
 
 #: Points are flat in a direction in which they spread by less than this share of their extent, as by rounding.
@@ -15,6 +15,8 @@ _CURVE_DEGREE, _SAMPLED = 2.6, 400
 _NEIGHBOURS = 200
 #: A cell that is this many times longer than those at all its corners spans a hole or a bay of the points.
 _HOLE = 4.0
+#: On a straight line, a hole is also so much longer than this share of the steps. Half may be those of close pairs.
+_USUAL = 0.75
 #: Four corners of a rectangle lie on one circle. A sphere counts as empty up to this share of its radius.
 _EMPTY = 0.98
 #: A cell's gradient is not found in a direction in which its neighbours spread by less than this, in the square.
@@ -31,7 +33,10 @@ def connect(points: Array) -> Indices:
     spread = centred @ directions[sizes > _FLAT * sizes[0]].T / np.abs(centred).max()
     if spread.shape[1] == 1:
         order = np.argsort(spread[:, 0])
-        return np.column_stack([order[:-1], order[1:]])
+        cells = np.column_stack([order[:-1], order[1:]])
+        steps = np.diff(spread[order, 0])
+        # A table of a few rows may have pairs of close points, to make steps. What lies between them is no hole.
+        return cells[_is_unbroken(spread, cells) | (steps <= _HOLE * np.quantile(steps, _USUAL))]
     tree = KDTree(spread)
     is_curve = _is_curve(spread, tree)
     try:
@@ -43,10 +48,15 @@ def connect(points: Array) -> Indices:
     if cells.shape[1] <= spread.shape[1]:
         centres, radii = _spheres(spread[cells])
         cells = cells[tree.query(centres)[0] >= _EMPTY * radii]
-    lengths = np.linalg.norm(spread[cells] - spread[np.roll(cells, 1, axis=1)], axis=2).max(axis=1)
+    return cells[_is_unbroken(spread, cells)]
+
+
+def _is_unbroken(points: Array, cells: Indices) -> Flags:
+    """Which cells span no hole."""
+    lengths = np.linalg.norm(points[cells] - points[np.roll(cells, 1, axis=1)], axis=2).max(axis=1)
     shortest = np.full(len(points), np.inf)
     np.minimum.at(shortest, cells, lengths[:, None])
-    return cells[lengths <= _HOLE * shortest[cells].max(axis=1)]
+    return np.asarray(lengths <= _HOLE * shortest[cells].max(axis=1))
 
 
 def _is_curve(points: Array, tree: KDTree) -> bool:

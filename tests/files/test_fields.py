@@ -165,3 +165,17 @@ def test_centres_of_cells_cover_the_face_and_take_a_time_factor(tmp_path):
     overview(case)
     found = case.boundaries["front"].fluid_temperature({"x": 0.01, "y": 0.005, "t": 1.0})
     assert found == pytest.approx(2 * (plane(10, 5) + 1e4))
+
+
+@pytest.mark.parametrize(
+    ("places", "is_covered"),
+    [
+        (np.r_[0:7:0.5, 27:36.1:0.5], False),
+        (36 * np.linspace(0, 1, 40) ** 3, True),
+        (np.array([0, 0.1, 10, 10.1, 20, 20.1, 35.9, 36]), True),
+    ],
+    ids=["hole", "stretched", "steps"],
+)
+def test_a_line_of_points_does_not_bridge_a_hole(places, is_covered):
+    field = f.SampledField(1e-3 * places, 400 + places, ("x",))
+    assert field.gaps({"x": np.linspace(0, 0.036, 100)}, 0.036).any() != is_covered
