@@ -140,9 +140,11 @@ def ripple_share(values: Array, sd: Array, shortest: float) -> float:
     The arrays are (steps, lines). A real period is at least `shortest` steps long.
     """
     least = max(min(len(values), _LEAST_BINS), _WINDOW)
+    period = 0.0
     while len(values) >= least and (peak := np.fmax.reduce(np.abs(values), axis=None)) > 0:
         # A field that hardly changes from step to step has no ripple at this binning, which saves most of the work.
-        if np.nan_to_num(np.abs(np.diff(values, axis=0))).max() > RMS_SHARE * peak / 2:
+        # A periodic load that a finer binning has shown stays in sight until one bin holds its whole period.
+        if period <= 1 and np.nan_to_num(np.abs(np.diff(values, axis=0))).max() > RMS_SHARE * peak / 2:
             detail = _detail(values)
             ripple = _beyond(detail, 1.96 * sd) / peak
             is_all_over = _rms(ripple) > RMS_SHARE and np.mean(ripple > 0) > _ALL_OVER and _vanishes(values, detail)
@@ -152,11 +154,12 @@ def ripple_share(values: Array, sd: Array, shortest: float) -> float:
             is_sudden = reversal.max() > _LOCAL_SHARE and (
                 np.mean(reversal > 0) < _ALL_OVER or _vanishes(values, detail)
             )
-            if (is_all_over or is_sudden) and not _repeats(detail, shortest):
+            if (is_all_over or is_sudden) and not (period := _period(detail, shortest)):
                 return float(ripple.max() if is_all_over else reversal.max())
         values = _in_pairs(values)
         sd = _in_pairs(sd)
         shortest /= 2
+        period /= 2
     return 0.0
 
 
@@ -211,9 +214,10 @@ def _vanishes(values: Array, detail: Array) -> bool:
     return bool((np.array(sizes[1:]) <= np.outer(_LEFT_IN_WIDER_BINS, sizes[0])).all(axis=0).any())
 
 
-def _repeats(detail: Array, shortest: float) -> bool:
-    """By its autocorrelation at lags beyond the window, and by the period of its strongest wave."""
+def _period(detail: Array, shortest: float) -> float:
+    """That of its strongest wave, in steps, if it repeats itself at lags beyond the window; else zero."""
     power = (np.abs(fft.rfft(detail, 2 * len(detail), axis=0)) ** 2).sum(axis=1)
     correlation = fft.irfft(power)[: len(detail)]
     period = 2 * len(detail) / max(int(power.argmax()), 1)
-    return bool(correlation[_WINDOW:].max(initial=0.0) > _REPEATS * correlation[0] and period >= shortest)
+    repeats = correlation[_WINDOW:].max(initial=0.0) > _REPEATS * correlation[0]
+    return period if repeats and period >= shortest else 0.0

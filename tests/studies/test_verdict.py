@@ -235,3 +235,10 @@ def test_the_smoothing_of_becks_method_is_no_misfit_but_a_misplaced_sensor_is():
         given.sensors[0], name="b", depth=2e-3, readings=T0 + wall_rise(TIMES, 3e-3) + 0.02 * normals(401, 1)
     )
     assert warned(f.estimate(replace(given, sensors=(*given.sensors, deeper)), f.Sequential()), "does not fit")
+
+
+@pytest.mark.parametrize("period", [12.3, 25, 50])
+def test_an_oscillation_after_a_baseline_is_no_ripple_at_any_binning(period):
+    steps = np.arange(-100.0, 501)[:, None]
+    values = (steps > 0) * (1 + 0.3 * np.sin(2 * np.pi * steps / period))
+    assert not ripple_share(values, 0.014 + 0 * values, 6)
