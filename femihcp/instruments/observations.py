@@ -132,11 +132,12 @@ class Observation:
             gains = self.noise_gains(self.record if fitted is None else with_baseline(self, fitted))
             rises = rises / gains if noise.relative else rises
         sample = noise.colour(self.record_times, noise.spatial.sample(self.layout, len(self.record), random), rises)
-        if gains is not None:
-            sample *= gains
+        # A tare is taken off a radiometer's signal, where the offset is constant. So it comes before the gains.
         if noise.tared:
             rows = self.taring_rows
             sample -= _column_means(np.where(np.isfinite(self.record[rows]), sample[rows], np.nan), 0.0)
+        if gains is not None:
+            sample *= gains
         return sample
 
     @property

@@ -1,7 +1,7 @@
 """The error of a camera that was fitted to marks, in the bands of the fields that it sees.
 
-A pixel's readings belong to a point a little away from where the camera puts it. That leaves the picture of a field f as
-it is, and moves it on the body. For a displacement with the covariance Σ, in pixels,
+A pixel's readings belong to a point a little away from where the camera puts it. That leaves the picture of a field f
+as it is, and moves it on the body. For a displacement with the covariance Σ, in pixels,
 
     variance = ∇fᵀ Σ ∇f
 
@@ -66,8 +66,8 @@ def add_placement_band(experiment: Experiment, summary: dict[str, Any], groups: 
     if experiment.problem.uncertainty.method == "none":
         return
     fields = [path for path, unknown in experiment.unknowns.items() if unknown.estimate in ("map", "movie")]
-    names = dict.fromkeys(boundary_and_key(path)[0] for path in fields)
-    for name, item, is_lead in (each for name in names for each in _marked_maps(experiment, name)):
+    boundaries = dict.fromkeys(boundary_and_key(path)[0] for path in fields)
+    for name, item, is_lead in (each for boundary in boundaries for each in _marked_maps(experiment, boundary)):
         own = [groups[f"boundaries/{name}"]] if is_lead else []
         own += [groups[group_of(item)]] if group_of(item) in groups else []
         for data in (data for data in own if _banded(data, item.layout)):

@@ -303,3 +303,11 @@ def test_readings_below_the_background_are_a_doubt(tmp_path):
     keys = f'[maps.radiometry]\n{PLANCK_KEY}emissivity = 0.5\nreflected_temperature = "400 K"'
     said = converted(tmp_path, black_body(np.linspace(320, 400, 8)), keys)[1]
     assert "below what the background alone gives" in said
+
+
+def test_a_draw_of_tared_noise_holds_no_offset_however_warm_the_surface():
+    seen = filmed(np.linspace(0, 1, 21), counts_sd=5.0, pattern=30.0, tare=True)
+    (item,) = Experiment(case_of(seen, "movie")).observations
+    sample = item.noise_sample(np.random.default_rng(0)) / item.noise_gains(item.record)
+    # The last frame's own noise, and that of the one frame that is its tare.
+    assert np.std(sample[-1, item.valid[-1]]) == pytest.approx(np.sqrt(2) * item.noise.absolute, rel=0.15)

@@ -43,6 +43,7 @@ def case_of(extent):
     )
 
 
+@pytest.mark.slow
 def test_the_covariance_is_that_of_many_sets_of_clicks():
     points = np.array([(0.0, 0.0, 0.0), (0.05, 0.035, 0.0), (0.1, 0.03, 0.0)])
     cameras = [clicked(seed, focal_length=100.0, distortion=0.0) for seed in range(60)]
