@@ -49,6 +49,7 @@ def reduce(
     gauge: Annotated[Path, typer.Argument(help="The gauge.json that calibrate wrote, or its folder.")],
     records: Annotated[list[Path], typer.Argument(help="Data files, each with a time and temperatures.")],
     flux: Annotated[bool, typer.Option("--flux", help="Find a steady flux, and not h.")] = False,
+    history: Annotated[bool, typer.Option("--history", help="Find a flux that varies in time.")] = False,
     fluid_temperature: Annotated[str | None, typer.Option(help='As "150 degC"; by default it is found too.')] = None,
     initial_temperature: Annotated[str | None, typer.Option(help="By default found from the record.")] = None,
     start: Annotated[str | None, typer.Option(help='When heating begins, as "0.5 s"; else the first reading.')] = None,
@@ -68,7 +69,7 @@ def reduce(
         from femihcp.studies.calibration.gauge import UNITS
 
         request = reading.Request(
-            find="flux" if flux else "h",
+            find="history" if history else "flux" if flux else "h",
             time=time,
             columns=column or (),
             unit=unit,
@@ -88,4 +89,4 @@ def reduce(
         rows.append([f"{path}: {name}", item.verdict, *texts])
     show_table(rows)
     show_warnings(f"{path}: {name}: {text}" for path, name, item in found for text in item.warnings)
-    say(f"{len(found):,} record(s) are in {out / reading.TABLE}")
+    say(f"{len(found):,} record(s) are in {out / reading.TABLE}" + ", with their histories beside it" * history)

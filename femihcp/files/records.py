@@ -7,13 +7,12 @@ from pathlib import Path
 from femihcp.files import readers
 from femihcp.files.columns import KELVIN, clock, in_si, with_times
 from femihcp.files.context import Context
-from femihcp.files.folder import staged
+from femihcp.files.folder import file_name, staged
 from femihcp.files.quantities import read_setting
 from femihcp.files.results import write_rows
 from femihcp.problem.errors import InputError, refuse
 from femihcp.problem.kinds import Kind
-from femihcp.studies.calibration.gauge import UNITS, Gauge, Reduction
-from femihcp.studies.calibration.record_fit import Sought
+from femihcp.studies.calibration.gauge import UNITS, Gauge, Reduction, Wanted
 
 TABLE = "reduced.csv"
 
@@ -22,7 +21,7 @@ TABLE = "reduced.csv"
 class Request:
     """How to read the files and what to find, in SI. Heating begins at `start`, by default the first reading."""
 
-    find: Sought
+    find: Wanted
     time: str | None
     columns: Sequence[str]
     unit: str | None
@@ -66,7 +65,7 @@ def reduce_file(gauge: Gauge, path: Path, request: Request) -> Iterator[tuple[st
 
 
 def write_reductions(folder: Path, found: Sequence[tuple[Path, str, Reduction]]) -> None:
-    """One row for each record, in SI."""
+    """One row for each record, in SI. A history goes into a file of its own, which its row names."""
     names = list(found[0][2].values)
     heading = [f"{name}{suffix} [{UNITS[name]}]" for name in names for suffix in ("", "_sd")]
     rows: list[list[object]] = [["file", "column", *heading, "residual [K]", "warnings", "verdict", "noise"]]
@@ -74,4 +73,11 @@ def write_reductions(folder: Path, found: Sequence[tuple[Path, str, Reduction]])
         numbers = [part[name] for name in names for part in (item.values, item.sd)]
         rows.append([str(path), column, *numbers, item.residual, " ".join(item.warnings), item.verdict, item.noise])
     with staged(folder, keep=True) as staging:
+        for index, (path, column, item) in enumerate(found, start=1):
+            if history := item.history:
+                # The number keeps apart records of the same name from different folders.
+                rows[index].append(name := f"history-{index}-{file_name(path.stem)}-{file_name(column)}.csv")
+                table = zip(history.times.tolist(), history.flux.tolist(), history.sd.tolist(), strict=True)
+                write_rows(staging / name, [("time [s]", "flux [W/m2]", "flux_sd [W/m2]"), *table])
+        rows[0] += ["history"] * (len(rows[1]) > len(rows[0]))
         write_rows(staging / TABLE, rows)

@@ -126,7 +126,7 @@ def placement(data: xr.Dataset, facts: Facts, display: Display) -> Chart:
             axis.plot(sensors[:, 0], 0 * sensors[:, 0], "^", color=ORANGE, clip_on=False, label="sensors")
             axis.set_ylim(0, 1.15 * highest)
         else:
-            dots = axis.scatter(*along.T, c=sd, vmin=0, vmax=highest, s=24)
+            dots = axis.scatter(along[:, 0], along[:, 1], c=sd, vmin=0, vmax=highest, s=24)
             axis.plot(*sensors.T, "^", color=ORANGE, markeredgecolor="k", label="sensors")
         axis.set(title=f"{name} places", xlabel=unit.axis(facts["axes"][shown[0]]))
     axes[0].set_ylabel(label if len(shown) == 1 else unit.axis(facts["axes"][shown[1]]))
