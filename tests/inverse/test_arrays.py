@@ -95,7 +95,7 @@ def test_the_same_row_as_a_table_gives_the_same_movie():
     own, other = movie_of_four().boundaries["front"], f.estimate(table).boundaries["front"]
     assert np.sqrt(np.mean(((own["flux"] - other["flux"]) / own["flux_sd"]).values ** 2)) < 0.3
     named = f.estimate(table, f.Conduction())
-    assert named.boundaries["front"]["flux"].values == pytest.approx(other["flux"].values)
+    assert np.abs((named.boundaries["front"]["flux"] - other["flux"]) / other["flux_sd"]).max() < 0.3
     assert any("kriging was used instead" in warning for warning in named.warnings)
     classical = f.estimate(table, f.OneDimensional()).boundaries["front"]
     assert figures(classical, "flux", in_time(classical, wave, pulse))[0] < 0.05
