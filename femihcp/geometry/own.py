@@ -19,8 +19,8 @@ from femihcp.geometry.mesh import Mesh, elevate, from_quadratic, tangled_cells
 from femihcp.geometry.naming import BOUNDARY, Names, names_of
 from femihcp.geometry.parts import Parts
 from femihcp.geometry.sizing import Sizing
-from femihcp.geometry.touching import loose_pieces, unjoined
-from femihcp.problem.arrays import Indices
+from femihcp.geometry.touching import loose_pieces, narrow_gaps, unjoined
+from femihcp.problem.arrays import Array, Indices
 from femihcp.problem.bodies import Body, CadBody, MeshBody
 from femihcp.problem.errors import Fault, InputError, raise_if_any, refuse
 from femihcp.problem.verdict import Doubt
@@ -103,8 +103,7 @@ def _mesh_of_cells(found: Joined, names: Names, body: MeshBody) -> Mesh:
     raise_if_any(
         Fault(
             f"{_pair_in_words(parts, names, body, one, other)} touch or overlap at "
-            f"{written([float(f'{value:.4g}') for value in point / body.length_unit])}, but their faces do not match "
-            "there, so no heat would pass between them",
+            f"{_in_words(point, body)}, but their faces do not match there, so no heat would pass between them",
             'Give the CAD model itself, with shape = "cad"; or make the solids share their faces, and mesh them again.',
         )
         for one, other, point in islice(unjoined(parts, found.cells, found.solids), _MOST_WARNINGS)
@@ -120,6 +119,10 @@ def _boundaries(found: Joined, names: Names, body: MeshBody) -> dict[str, Indice
     own = {name: np.delete(facets, among(facets, grouped), axis=0) for name, facets in found.faces.items()}
     boundaries = own | {name: outer[name] for name in outer if name not in own or name in body.groups}
     return {name: facets for name, facets in boundaries.items() if len(facets)}
+
+
+def _in_words(point: Array, body: MeshBody) -> str:
+    return written([float(f"{value:.4g}") for value in point / body.length_unit])
 
 
 def _pair_in_words(parts: Parts, names: Names, body: MeshBody, one: int, other: int) -> str:
@@ -146,8 +149,20 @@ def model_warnings(body: Body, laws: Collection[str] = ()) -> Iterator[str]:
                 f"In {path.name}, {pair} touch but share no nodes. They are joined, in perfect contact. "
                 "For a resistance between two regions, use body.contacts."
             )
+    yield from _gap_warnings(parts, body)
+
+
+def _gap_warnings(parts: Parts, body: MeshBody) -> Iterator[str]:
+    name, narrow = Path(body.file).name, max(_NARROW * parts.extent, _CLEARANCE)
+    remedy = "If they touch or are glued, close the gap in the model. If not, draw what fills it as a solid."
     for solid, other, gap in islice(loose_pieces(parts), _MOST_WARNINGS):
         one, nearest = (solid_in_words(parts, item, body.length_unit) for item in (solid, other))
-        found = f"In {path.name}, {one} is {gap * 1e3:.2g} mm from {nearest}, and no heat passes between them."
-        remedy = "If they touch or are glued, close the gap in the model. If not, draw what fills it as a solid."
-        yield Doubt(found, remedy) if gap < max(_NARROW * parts.extent, _CLEARANCE) else found
+        found = f"In {name}, {one} is {gap * 1e3:.2g} mm from {nearest}, and no heat passes between them."
+        yield Doubt(found, remedy) if gap < narrow else found
+    for solid, other, gap, point in islice(narrow_gaps(parts, narrow), _MOST_WARNINGS):
+        one, nearest = (solid_in_words(parts, item, body.length_unit) for item in (solid, other))
+        yield Doubt(
+            f"In {name}, a gap of {gap * 1e3:.2g} mm at {_in_words(point, body)} parts {one} from {nearest}, "
+            "and no heat crosses it.",
+            remedy,
+        )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from femihcp.geometry import simplices
-from femihcp.geometry.locate import nearest_places
+from femihcp.geometry.locate import locate, nearest_places
 from femihcp.geometry.parts import Parts, components, twins
 from femihcp.problem.arrays import Array, Indices
 
@@ -17,6 +17,12 @@ _CLOSED = 1e-3
 _CELLS_AT_ONCE = 5000
 #: For each pair of solids, so many of the points that seem to touch are tried on the curved cells.
 _TRIED = 12
+#: The two sides of a gap face each other within 11°, which a corner or a wedge does not.
+_FACING = 0.98
+#: A gap is at least so many times as long as it is wide.
+_SLENDER = 10
+#: So many facets of all the solids together stand for those that may border a gap.
+_SAMPLED = 2000
 
 
 def first_twins(points: Array, tolerance: float) -> Indices:
@@ -90,10 +96,15 @@ def _containing(points: Array, cells: Indices, places: Array, parts: Parts) -> t
     return place, cell
 
 
+def _pieces(parts: Parts) -> Indices:
+    """A label for each solid, equal for those that hang together."""
+    inner = ~parts.outer
+    return components(len(parts.volumes), parts.solids[inner], parts.beyond[inner])
+
+
 def loose_pieces(parts: Parts) -> Iterator[tuple[int, int, float]]:
     """For each piece that is not joined to the largest: a solid of it, the nearest other solid, and the gap."""
-    inner = ~parts.outer
-    pieces = components(len(parts.volumes), parts.solids[inner], parts.beyond[inner])
+    pieces = _pieces(parts)
     for piece in np.argsort(-np.bincount(pieces, parts.volumes), kind="stable")[1:]:
         own, others = (np.flatnonzero(parts.outer & ((pieces[parts.solids] == piece) == is_own)) for is_own in (1, 0))
         gaps = []
@@ -105,3 +116,43 @@ def loose_pieces(parts: Parts) -> Iterator[tuple[int, int, float]]:
                 gaps.append((float(near.distance.min()), *(ends if start is own else ends[::-1])))
         gap, solid, other = min(gaps)
         yield int(solid), int(other), gap
+
+
+def narrow_gaps(parts: Parts, widest: float) -> Iterator[tuple[int, int, float, Array]]:
+    """Each two solids that hang together, and yet face each other across a gap: with its width, and a point of it."""
+    pieces, outer = _pieces(parts), np.flatnonzero(parts.outer)
+    solids, centres, normals = parts.solids[outer], parts.centres[outer], parts.normals[outer]
+    radii = np.linalg.norm(parts.points[parts.facets[outer]] - centres[:, None], axis=2).max(axis=1)
+    rank = np.argsort(np.argsort(parts.volumes, kind="stable"))
+    for solid in np.unique(solids):
+        own = np.flatnonzero(solids == solid)
+        boxed = centres.clip(centres[own].min(axis=0), centres[own].max(axis=0))
+        is_near = np.linalg.norm(centres - boxed, axis=1) < radii + widest
+        others = np.flatnonzero(is_near & (rank[solids] > rank[solid]) & (pieces[solids] == pieces[solid]))
+        if not others.size:
+            continue
+        ranks = list(range(1, min(_TRIED, len(others)) + 1))
+        distances, nearest = KDTree(centres[others]).query(centres[own], k=ranks)
+        opposed = np.einsum("fx,fkx->fk", normals[own], normals[others[nearest]]) < -0.5
+        own = own[(opposed & (distances < radii[others[nearest]] + widest)).any(axis=1)]
+        stride = 1 + len(own) // max(_SAMPLED // len(pieces), _TRIED)
+        if own.size:
+            for other, gap, point in _gaps_at(parts, outer[own[::stride]], stride, outer[others], widest):
+                yield int(solid), other, gap, point
+
+
+def _gaps_at(
+    parts: Parts, own: Indices, stride: int, others: Indices, widest: float
+) -> Iterator[tuple[int, float, Array]]:
+    """From the middles of some facets, each of which stands for `stride`, to the solids that `others` bound."""
+    facets, normals = parts.facets[others], parts.normals[own]
+    found = locate(parts.points, facets, parts.centres[own])
+    ahead = ((found.sampler(facets, len(parts.points)) @ parts.points - parts.centres[own]) * normals).sum(axis=1)
+    facing = -(found.normals(parts.points, facets) * normals).sum(axis=1)
+    is_gap = (facing > _FACING) & (ahead > _FACING * found.distance) & (found.distance < widest)
+    across = parts.solids[others[found.index]]
+    for other in np.unique(across[is_gap]):
+        chosen = is_gap & (across == other)
+        gap, areas = float(np.median(found.distance[chosen])), parts.areas[own[chosen]]
+        if stride * areas.sum() > (_SLENDER * gap) ** (parts.dimension - 1):
+            yield int(other), gap, parts.centres[own[chosen][areas.argmax()]]

@@ -13,7 +13,7 @@ from femihcp.problem import bodies
 from femihcp.problem.arrays import Array
 from femihcp.problem.boundaries import terms
 from femihcp.problem.coatings import depth_origin
-from femihcp.problem.frames import variables_at
+from femihcp.problem.frames import axes_of, variables_at
 from femihcp.problem.interior import resists
 from femihcp.problem.library import BUILT_IN
 from femihcp.problem.materials import capacity_at, principal_conductivities
@@ -26,6 +26,7 @@ from femihcp.results.films import film_warnings, under_coating_warnings
 from femihcp.results.joint_doubts import joint_warnings
 from femihcp.results.marks import mark_warnings
 from femihcp.results.resolution import resolution_warnings
+from femihcp.results.slips import slip_warnings
 from femihcp.results.verdict import prefixed
 
 #: Fewer readings than this cannot show their own noise.
@@ -37,6 +38,7 @@ _FAR_BEYOND = 0.1
 def input_warnings(experiment: Experiment) -> Iterator[str]:
     """What can be said before any fit. These name causes, so they lead the warnings and give the likeliest remedy."""
     yield from material_warnings(experiment.nominal, reference_temperature(experiment.nominal))
+    yield from slip_warnings(experiment)
     yield from experiment.problem.source.warnings
     yield from film_warnings(experiment, experiment.nominal, unknown=False)
     yield from under_coating_warnings(experiment)
@@ -83,9 +85,18 @@ def material_warnings(known: Problem, temperature: float) -> Iterator[str]:
             )
 
 
-def meridian_warnings(observation: Observation, fitted: Array, noise: float) -> Iterator[str]:
+def _azimuth(body: bodies.Body, observation: Observation) -> Array | None:
+    """Of the readings on a body of revolution: a camera's pixels, or points that are listed with x and y."""
+    source = observation.source
+    if isinstance(source, Sensor) or source.points is None or "r" not in axes_of(body):
+        return observation.layout.azimuth
+    given = dict(zip(source.coordinates, source.points[observation.layout.on_body].T, strict=True))
+    return np.arctan2(given["y"], given["x"]) if {"x", "y"} <= given.keys() else None
+
+
+def meridian_warnings(body: bodies.Body, observation: Observation, fitted: Array, noise: float) -> Iterator[str]:
     """On a body of revolution, whether the residuals vary round the axis."""
-    if (azimuth := observation.layout.azimuth) is None or not (valid := observation.valid[-1]).any():
+    if (azimuth := _azimuth(body, observation)) is None or not (valid := observation.valid[-1]).any():
         return
     residuals, angles = (observation.values[-1] - fitted[-1])[valid], azimuth[valid]
     design = np.column_stack([np.ones_like(angles), *(f(n * angles) for n in (1, 2) for f in (np.cos, np.sin))])
@@ -94,7 +105,9 @@ def meridian_warnings(observation: Observation, fitted: Array, noise: float) -> 
         yield Doubt(
             f"The residuals of {observation.label} vary round the axis by {swing:.3g} K rms, as they do at incidence. "
             "The result is a mean over the meridians.",
-            "Set axisymmetric = false for the 3D body.",
+            "Set axisymmetric = false for the 3D body."
+            if isinstance(body, bodies.BluntedCone)
+            else "Check that z is the axis in the readings' coordinates. If it is, use a 3D model.",
         )
 
 

@@ -125,7 +125,7 @@ class Fits:
         for item in experiment.observations if experiment.unknowns else ():
             yield from doubts.unmeasured_noise_warnings(item, self.noise(item))
             if (fitted := self.fitted.get(item.path)) is not None:
-                yield from doubts.meridian_warnings(item, fitted, self.noise(item))
+                yield from doubts.meridian_warnings(experiment.problem.body, item, fitted, self.noise(item))
                 if not (item.fit and isinstance(experiment.problem.method, _JUDGE_THEIR_OWN_FIT)):
                     record = self.records[item.path]
                     yield from misfit_warnings(item, record, self.noise_model(item), experiment.largest_rise)

@@ -85,6 +85,8 @@ def _bulk_lines(path: Path) -> list[Line]:
     end = next((index for index, line in enumerate(lines) if line.text.lstrip()[:7].upper() == "ENDDATA"), None)
     if begins and end is None:
         raise refuse("has BEGIN BULK but no ENDDATA", EXPORT_AGAIN)
+    if end is None and lines and lines[0].text.startswith("$ Created by Gmsh"):
+        raise refuse("has no ENDDATA, with which Gmsh ends every file", EXPORT_AGAIN)
     later = [] if end is None else [line for line in lines[end:] if line.text.startswith("$")]
     return [line for line in lines[first:end] if not _BEGIN.match(line.text)] + later
 
