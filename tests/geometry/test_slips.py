@@ -54,6 +54,15 @@ def test_bare_numbers_in_the_wrong_unit_are_named(tmp_path):
     assert "mesh.size is 2 m" in said(size=2.0)[0]
 
 
+@pytest.mark.parametrize("share", [0.2, 0.8, 0.998])
+def test_a_brep_file_that_is_cut_short_is_refused_for_that(share, tmp_path):
+    path = drawn(tmp_path / "a.brep", lambda occ: occ.addBox(0, 0, 0, 12, 8, 3))
+    content = path.read_bytes()
+    path.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(f.InputError, match="cut short"):
+        parts_of(model(path))
+
+
 def test_a_nastran_file_of_gmsh_that_is_cut_short_is_refused(tmp_path):
     nodes = "GRID,1,,0.,0.,0.\nGRID,2,,1.,0.,0.\nGRID,3,,0.,1.,0.\nGRID,4,,0.,0.,1.\n"
     text = f"$ Created by Gmsh\n{nodes}CTETRA,1,1,1,2,3,4\n"

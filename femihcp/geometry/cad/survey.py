@@ -1,6 +1,7 @@
 """A first look at a CAD file: its solids, faces and names, on a coarse mesh of their surfaces."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -69,11 +70,19 @@ def _surveyed(path: Path, version: object, unit: float) -> Survey:
         job = {"format": "step", "content": step.content, "face colours": set(step.face_names), "sew": not step.solids}
         return _exact(path.name, job, step, unit)
     if b"CASCADE Topology" in content[:1000]:
+        _require_whole_brep(content)
         return _exact(path.name, {"format": "brep", "content": content, "face colours": (), "sew": True}, None, unit)
     if path.suffix.lower() == ".stl":
         return Survey(*read_stl(content, unit), unit)
     remedy = 'Export the model as STEP. For a file of cells, write shape = "mesh".'
     raise refuse("is not a STEP, BREP or STL file" if content.strip() else "is empty", remedy)
+
+
+def _require_whole_brep(content: bytes) -> None:
+    """OpenCASCADE never returns from a file that is cut short. Each shape ends in a star, and the root follows."""
+    shapes = re.search(rb"TShapes\s+(\d{1,12})", content)
+    if not shapes or content.count(b"*", shapes.end()) < int(shapes[1]) or len(content.rpartition(b"*")[2].split()) < 2:
+        raise refuse("the BREP file is cut short, or holds no shape", "Copy or export it again.")
 
 
 def _coarse_mesh(job: dict[str, Any]) -> dict[str, Any]:
