@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from femihcp.inverse.unknowns.blocks import bounds_of
 from femihcp.problem.arrays import Array, Sparse
 from femihcp.problem.progress import task
 from femihcp.problem.quantities import Unknown
@@ -87,7 +88,7 @@ def fit_within(
 
 
 def _rms_of_nonzero(values: Array) -> float:
-    return math.sqrt(float(np.vdot(values, values)) / max(np.count_nonzero(values), 1))
+    return math.sqrt(float(np.vdot(values, values)) / max(int(np.count_nonzero(values)), 1))
 
 
 def rough_sd(covariance: CovarianceProduct, size: int) -> Array:
@@ -129,7 +130,7 @@ def excess_warnings(path: str, unknown: Unknown, free: Array, sd: Array) -> Iter
     if not (has_bounds(unknown) and (known := np.isfinite(free + sd)).any()):
         return
     free, sd = free[known], sd[known]
-    excess = np.abs(free - free.clip(unknown.min, unknown.max)) - _BY_CHANCE * sd
+    excess = np.abs(free - free.clip(*bounds_of(unknown))) - _BY_CHANCE * sd
     size = np.ptp(free[sd <= _BY_CHANCE * np.median(sd)])
     is_grave, share = excess.max() > _OVERSHOOT * size, np.mean(excess > 0)
     if is_grave or (share > _SHARE_BY_CHANCE and excess.max() > _SLIGHT * size):

@@ -7,6 +7,7 @@ import numpy as np
 
 from femihcp.inverse.experiment import boundary_and_key
 from femihcp.inverse.movies.problem import MovieProblem, SurfaceFields
+from femihcp.inverse.unknowns.blocks import bounds_of
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array
 from femihcp.problem.frames import variables_at
@@ -78,4 +79,4 @@ class MovieLaw:
 
     def _within_bounds(self, values: Array) -> Array:
         """The fit has held them. This takes off only what its tolerance and the way from nodes to points leave."""
-        return values.clip(self.unknown.min, self.unknown.max) if self.problem.is_bounded else values
+        return values.clip(*bounds_of(self.unknown)) if self.problem.is_bounded else values

@@ -127,7 +127,7 @@ def _held(
             return found
         found = effect(fit)
         found.converged = fit.settled
-        limits = law.limits(None if fields.wall is None else fields.wall + found.at_points.wall)
+        limits = law.limits(_plus(fields.wall, found.at_points.wall))
         if np.max(np.abs(fit.values.clip(*limits) - fit.values) / sd) < _SETTLED:
             break
     return found
@@ -142,16 +142,20 @@ def _add(problem: MovieProblem, solution: MovieSolution, change: MovieSolution, 
     for fields, own in ((solution.at_points, at_points), (solution.at_nodes, at_nodes)):
         if fields is not None and own is not None:
             fields.flux = fields.flux + own.flux
-            fields.wall = None if fields.wall is None else fields.wall + own.wall
+            fields.wall = _plus(fields.wall, own.wall)
     for path in whole.fitted.keys() & change.fitted.keys():
         whole.fitted[path] = whole.fitted[path] + change.fitted[path]
-    assert change.power is not None and change.elsewhere is not None and change.stored is not None
     for part in whole.parts:
-        part.power = change.power * (part is solution) + part.power
-        part.elsewhere = change.elsewhere + change.power * (part is not solution) + part.elsewhere
-        part.stored = change.stored + part.stored
-        if part.final is not None:
-            part.final = part.final + change.final
+        part.elsewhere = _plus(part.elsewhere, change.elsewhere)
+        if part is solution:
+            part.power = _plus(part.power, change.power)
+        else:
+            part.elsewhere = _plus(part.elsewhere, change.power)
+        part.stored, part.final = _plus(part.stored, change.stored), _plus(part.final, change.final)
+
+
+def _plus(values: Array | None, change: Array | None) -> Array | None:
+    return values if values is None or change is None else values + change
 
 
 def hold_maps(problem: MovieProblem, movie: MovieSolution, solution: Solution) -> None:
