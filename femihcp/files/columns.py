@@ -1,6 +1,6 @@
 """Columns of a data file as times and quantities in SI."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def in_si(column: Column, stated: str | None, kind: Kind, context: Context, key:
     return column.values * scale + offset
 
 
-def read_column_names(raw: object) -> str | int | tuple[str | int, ...]:
+def read_column_names(raw: Any) -> str | int | tuple[str | int, ...]:
     """One column, or several whose mean is wanted."""
     names = raw if isinstance(raw, list) else [raw]
     if not names or not all(isinstance(name, str | int) and not isinstance(name, bool) for name in names):
@@ -57,9 +57,9 @@ def read_column_names(raw: object) -> str | int | tuple[str | int, ...]:
     return tuple(names) if len(names) > 1 else names[0]
 
 
-def pick_alike(table: DataTable, names: str | int | Sequence[str | int] | None) -> list[Column]:
+def pick_alike(table: DataTable, names: str | int | tuple[str | int, ...] | None) -> list[Column]:
     """Columns that can be averaged row by row."""
-    columns = [pick(table, name, "column") for name in (names if isinstance(names, tuple | list) else [names])]
+    columns = [pick(table, name, "column") for name in (names if isinstance(names, tuple) else [names])]
     first = columns[0]
     for other in columns[1:]:
         if columns.count(other) > 1:

@@ -139,7 +139,7 @@ def map_of(entry: MapEntry, start: float | None, line: bool, context: Context) -
     context.warnings += range_notes(readings, found.flir, found.files[0].name)
     shared |= corrections(entry, lambda signal: to_kelvin(signal, found.unit, entry, context))
     if np.ndim(time):
-        time, readings, notes = without_repeats(np.asarray(time), readings, entry.file, "frame_rate")
+        time, readings, notes = without_repeats(np.asarray(time), readings, found.files[0].name, "frame_rate")
         context.warnings += notes
     return Map(time=time, readings=readings if np.ndim(time) else readings[0], **shared)
 

@@ -48,9 +48,6 @@ def read_runs(path: Path) -> tuple[list[tuple[str, dict[str, Any]]], list[str]]:
         rows, warnings = _without_comments([[cell.strip() for cell in row] for row in cut])
     except (OSError, csv.Error) as error:
         raise wrong(f"cannot be read ({getattr(error, 'strerror', error)})", "Give a CSV file.") from None
-    # A title fills one cell with words, which no case key does.
-    while len(rows) > 1 and not any(rows[0][1:]) and " " in rows[0][0].partition("[")[0].strip():
-        del rows[0]
     if len(rows) < 2:
         raise wrong("needs a row of case keys, and a row for each run", "Head the columns like maps.0.file.")
     while len(rows) > 2 and _is_summary(rows[-1], rows[1:-1]):
@@ -78,6 +75,9 @@ def _without_comments(rows: list[list[str]]) -> tuple[list[list[str]], list[str]
     for row in filter(any, rows):
         is_full = sum(map(bool, row)) > 1
         is_name = bool(kept) and kept[0][0].casefold() in (*_NAMES, "#") and re.match(r"#\d", row[0]) is not None
+        # A title fills one cell with words, which no case key does.
+        if not (kept or is_full) and " " in row[0].partition("[")[0].strip():
+            continue
         if not row[0].startswith("#") or (is_full and (is_name or (not kept and row[0] == "#"))):
             kept.append(row)
         elif kept and is_full and len(row) == len(kept[0]):

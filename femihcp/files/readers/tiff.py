@@ -73,7 +73,7 @@ def _promises_more(file: Any) -> bool:
     return len(link) < file.tiff.offsetsize or struct.unpack(file.tiff.offsetformat, link)[0] >= file.filehandle.size
 
 
-def _calibrated(stored: Array, imagej: Mapping[str, Any]) -> tuple[Array, tuple[str, ...]]:
+def _calibrated(stored: Any, imagej: Mapping[str, Any]) -> tuple[Array, tuple[str, ...]]:
     """The values that ImageJ shows for stored integers."""
     function = imagej.get("cf", _UNCALIBRATED)
     if function == _UNCALIBRATED or stored.dtype.kind not in "iu":

@@ -181,8 +181,8 @@ def test_inspect_gives_ranges_and_takes_no_thermocouple_for_the_time(write):
 
 def test_a_table_of_runs_with_odd_names_remarks_and_totals(write):
     text = (
-        'Entry 4,,\nname,seed,Remarks\n# the first day,,\nlow,1,"fine, but\nlate"\n#2 high,2,\n#spoilt,3,leak\nmean,6,\n'
-        "Average,3,\nTotal,9,\n"
+        'Entry 4,,\nname,seed,Remarks\n# the first day,,\nlow,1,"fine, but\nlate"\n#2 high,2,\n#spoilt,3,leak\n'
+        "mean,6,\nAverage,3,\nTotal,9,\n"
     )
     runs, warnings = read_runs(write(text))
     assert runs == [("low", {"seed": 1}), ("#2 high", {"seed": 2}), ("mean", {"seed": 6})]
