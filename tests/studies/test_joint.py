@@ -168,7 +168,7 @@ def camera(boundary="front", time=None, spacing=1e-3):
 def test_a_map_of_h_has_one_fluid_temperature():
     law = f.Boundary(h=unknown("map", f"200*{SPOT}"), fluid_temperature=f.Unknown(true=480.0))
     ceramic = steel(1.46, 2520.0, 790.0)
-    result = f.estimate(problem(block(16e-3, thickness=5e-3), camera(), materials=ceramic, front=law))
+    result = f.estimate(problem(block(16e-3, thickness=5e-3), camera(), materials=ceramic, front=law), f.Conduction())
     assert_found(result, {"boundaries.front.fluid_temperature": 480.0}, 1e-3)
     rms, _, covered = errors(result.boundaries["front"], "h")
     assert (rms < 0.003, covered > 0.85) == (True, True)
@@ -190,6 +190,7 @@ def test_a_buried_sensor_gives_the_conductivity_under_a_movie():
     times = np.linspace(0, 2, 21)
     buried = f.Sensor(name="buried", position=(8e-3, 1.5e-3), times=times, noise=f.Noise(0.03))
     law = f.Boundary(unknown("movie", f"1e5*sin(t)*{SPOT}"))
-    result = f.estimate(problem(block(16e-3), camera(time=times), buried, materials=steel(GUESSED), front=law))
+    case = problem(block(16e-3), camera(time=times), buried, materials=steel(GUESSED), front=law)
+    result = f.estimate(case, f.Conduction())
     assert_found(result, {K: 16.0}, 0.004)
     assert errors(result.boundaries["front"], "flux")[0] < 0.005

@@ -47,6 +47,8 @@ _LEAST_SHARE = 0.1
 _FIRST_DRIVE, _COLDEST = 3.0, 0.8
 #: A baseline, or the first reading, fixes these with no second sensor.
 _LEVELS = (".offset", ".initial_temperature")
+#: These methods choose their smoothing by the evidence.
+_SELF_TUNING = ("tikhonov", "accelerated", "conduction", "kriging")
 #: The search holds each reading about so many times for each constant, in double precision.
 _COPIES = 8
 
@@ -108,10 +110,11 @@ def find_constants(joint: Experiment, method: Method) -> JointConstants:
 
 
 def _searching(joint: Experiment, method: Method) -> Method:
-    """The default method, with its own choice of the smoothing, whichever is to give the fields in the end."""
-    default = METHODS[choice.applicable(joint.problem)[0]]()
-    own_weight: dict[str, Any] = {"weight": None} if hasattr(default, "weight") else {}
-    return replace(method, **own_weight) if method.name == default.name else default
+    """A method that chooses its own smoothing: the one asked for if it can, and else the default."""
+    if method.name not in _SELF_TUNING:
+        return METHODS[choice.applicable(joint.problem)[0]]()
+    own_weight: dict[str, Any] = {"weight": None} if hasattr(method, "weight") else {}
+    return replace(method, **own_weight)
 
 
 def _has_spare_readings(joint: Experiment) -> bool:
