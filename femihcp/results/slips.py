@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from femihcp.geometry.own import parts_of
 from femihcp.inverse.experiment import Experiment
 from femihcp.problem import bodies
-from femihcp.problem.quantities import number
+from femihcp.problem.quantities import number, variables_of
 from femihcp.problem.verdict import Doubt
 
 #: No layer of a test is thicker than so many metres, whatever the body.
@@ -24,7 +24,7 @@ def slip_warnings(experiment: Experiment) -> Iterator[str]:
                 path = f"boundaries.{name}.coating.{index}.thickness"
                 yield Doubt(f"{path} is {thickness:.3g} m, which is far too thick for a coating.", _BARE)
     for index, contact in enumerate(known.body.contacts):
-        if (resistance := number(contact.resistance)) > _HIGHEST_RESISTANCE:
+        if not variables_of(contact.resistance) and (resistance := number(contact.resistance)) > _HIGHEST_RESISTANCE:
             yield Doubt(
                 f"body.contacts.{index}.resistance is {resistance:.3g} m2 K/W, which lets no heat through.",
                 "If that is a conductance in W/m2/K, give its inverse. To insulate the joint, 1 m2 K/W is enough.",

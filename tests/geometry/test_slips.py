@@ -49,6 +49,7 @@ def test_bare_numbers_in_the_wrong_unit_are_named(tmp_path):
         return list(input_warnings(Experiment(replace(problem, boundaries={"top": law}))))
 
     assert said() == []
+    assert said(resistance=f.Formula("2e-4 * (1 + t)")) == []
     assert "coating.0.thickness is 0.05 m" in said(thickness=0.05)[0].reason
     assert "give its inverse" in said(resistance=5000.0)[0].remedy
     assert "mesh.size is 2 m" in said(size=2.0)[0]
