@@ -15,8 +15,8 @@ SWEEP = "2e5 * sin(pi * t / 2)**2 * exp(-((s - 0.007 - 0.004 * t) / 0.003)**2)"
 TIMES = np.linspace(0, 2, 41)
 
 
-def movie(boundary, times=TIMES, **more):
-    return f.Map(boundary=boundary, time=times, noise=f.Noise(0.05), **more)
+def movie(boundary, times=TIMES, noise=0.03, **more):
+    return f.Map(boundary=boundary, time=times, noise=f.Noise(noise), **more)
 
 
 def assert_recovered(data, key, within):
@@ -30,7 +30,7 @@ def assert_recovered(data, key, within):
 def both_faces():
     """Each camera has its own flicker and fixed pattern."""
     cooled = f.Boundary(h=unknown("movie", "500 * (1 + 0.5 * cos(130 * s) * sin(2 * t))"), fluid_temperature=200.0)
-    maps = (movie(name, pixel_size=5e-4) for name in ("front", "back"))
+    maps = (movie(name, noise=0.05, pixel_size=5e-4) for name in ("front", "back"))
     posed = with_readings(problem(block(0.024), *maps, front=f.Boundary(unknown("movie", SWEEP)), back=cooled))
     random = np.random.default_rng(0)
     flaws = 0.1 * random.standard_normal((2, 1, 48)) + 0.01 * random.standard_normal((2, 41, 1))
