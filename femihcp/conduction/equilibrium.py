@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from femihcp.problem.quantities import variables_of
 from femihcp.conduction.discretisation import Discretisation
 from femihcp.conduction.loads import Loads
 from femihcp.conduction.model import Work
@@ -15,6 +14,7 @@ from femihcp.conduction.solvers import Solve, factorize, factorize_unsymmetric
 from femihcp.problem import boundaries
 from femihcp.problem.arrays import Array, Indices, Sparse
 from femihcp.problem.errors import ComputationError
+from femihcp.problem.quantities import variables_of
 
 #: Iteration ends at a step of this share of the rise; or of the second share, once rounding keeps it from shrinking.
 _TOLERANCE, _ROUNDING = 1e-8, 1e-5
