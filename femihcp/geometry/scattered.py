@@ -33,7 +33,7 @@ def connect(points: Array) -> Indices:
     spread = centred @ directions[sizes > _FLAT * sizes[0]].T / np.abs(centred).max()
     if spread.shape[1] == 1:
         order = np.argsort(spread[:, 0])
-        cells = np.column_stack([order[:-1], order[1:]])
+        cells: Indices = np.column_stack([order[:-1], order[1:]])
         steps = np.diff(spread[order, 0])
         # A table of a few rows may have pairs of close points, to make steps. What lies between them is no hole.
         return cells[_is_unbroken(spread, cells) | (steps <= _HOLE * np.quantile(steps, _USUAL))]

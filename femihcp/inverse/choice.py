@@ -104,7 +104,7 @@ def _for_histories(problem: Problem, inputs: list[tuple[str, str]]) -> list[str]
     sensors = [sensor for sensor in problem.sensors if sensor.fit]
     if len(sensors) < len(inputs) and not problem.maps:
         raise refuse(f"{len(inputs)} histories need as many fitted sensors", "Add a sensor.", key="sensors")
-    if max(len(times_of(item)) for item in (*sensors, *problem.maps)) < 4:
+    if max(map(len, [*map(times_of, sensors), *map(times_of, problem.maps)])) < 4:
         raise refuse(
             "a history needs at least four readings", 'Use estimate = "constant".', key="sensors" if sensors else "maps"
         )

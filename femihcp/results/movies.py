@@ -123,7 +123,8 @@ class MovieResult:
         found = {key: values} | ({} if sd is None else {f"{key}_sd": sd})
         if fields.wall is not None:
             variables = self.law.variables(fields, points, rows)
-            law = replace(self.law.law, **{key: Evaluated(values)})
+            estimated: dict[str, Any] = {key: Evaluated(values)}
+            law = replace(self.law.law, **estimated)
             initial = evaluate(self.experiment.nominal.body.initial_temperature, variables)
             initial = fields.wall[0] if self.experiment.from_steady else initial
             found |= law_fields(law, variables, initial, fields.flux[rows])

@@ -74,8 +74,9 @@ def measure_spectra(jacobian: Jacobian) -> list[Spectrum]:
 def information_of(jacobian: Jacobian, precisions: Array) -> Array:
     """For each field, Σ (gain/sd)² per unit of the surface that is seen."""
     problem = jacobian.problem
-    density = np.bincount(problem.nearest_nodes, precisions * jacobian.wall_factors**2, problem.size)
-    density *= jacobian.gains**2
+    density = jacobian.gains**2 * np.bincount(
+        problem.nearest_nodes, precisions * jacobian.wall_factors**2, problem.size
+    )
     found = []
     for field in problem.fields:
         own = density[field.part].sum() or precisions.sum() * np.mean(jacobian.gains[field.part] ** 2)

@@ -182,7 +182,7 @@ class _FilmedFace:
         projection = self.fit.surface.mass @ shapes / self.fit.surface.areas.sum()
 
         def product(forces: Array) -> Array:
-            amplitudes = forces @ shapes
+            amplitudes: Array = forces @ shapes
             columns = np.hstack([amplitudes, forces - amplitudes @ projection.T]) * modes.norms**2
             for band, own in zip(self.bands, products, strict=True):
                 columns[:, band.modes] = own(columns[:, band.modes])
@@ -288,6 +288,7 @@ def imposed(problems: Sequence[MovieProblem], tunings: Sequence[ImposedTuning | 
     found = imposer.fields([face.records for face in faces], "readings", body)
     fluxes = {own.boundary: fields.flux for own, fields in zip(problems, found, strict=True)}
     powers = [fluxes[own.boundary] @ own.face.patch.load(1.0)[own.face.nodes] for own in problems]
+    assert body.elsewhere is not None
     solutions = []
     for face, fields, power in zip(faces, found, powers, strict=True):
         fit, prior = face.fit, face.bands[0].prior

@@ -203,7 +203,7 @@ def maps_from_movie(experiment: Experiment, method: Method) -> Solution:
 
 
 def _first_maps(problem: MovieProblem, movie: MovieSolution) -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for own, part in zip(problem.parts, movie.parts, strict=True):
         values = LawFit(own)(part.at_points).values
         to_nodes = ToNodes(own, np.asarray(np.isfinite(values).all(axis=0)))
