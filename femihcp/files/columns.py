@@ -61,6 +61,8 @@ def pick_alike(table: DataTable, names: str | int | tuple[str | int, ...] | None
     """Columns that can be averaged row by row."""
     columns = [pick(table, name, "column") for name in (names if isinstance(names, tuple) else [names])]
     first = columns[0]
+    if len(columns) > 1 and any(each.name == table.time for each in columns):
+        raise refuse(f'holds the time column "{table.time}"', "Name only columns of readings.", key="column")
     for other in columns[1:]:
         if columns.count(other) > 1:
             raise refuse(f'names "{other.name}" twice', "Name each column once.", key="column")
@@ -104,10 +106,15 @@ def clock(
         seconds = in_si(times, unit, SECONDS, context, "time_unit")
         if times.stamp is not None:
             return context.clock.place(seconds, times.stamp, file, has_offset)
-    for other in [each for each in table.columns if each.stamp and np.ptp(each.values) > 0][:1]:
-        if other.stamp and not has_offset and np.isfinite(seconds[0]):
-            context.clock.compare(other.stamp, float(seconds[0]), file)
+    finest = max((each for each in table.columns if each.stamp and not each.fault), key=_ticks, default=None)
+    if finest and finest.stamp and _ticks(finest) > 1 and finest.values.shape == seconds.shape:
+        is_chosen = name is not None or rate is not None
+        context.clock.compare(finest.stamp, finest.values, seconds, file, has_offset, is_chosen)
     return seconds
+
+
+def _ticks(column: Column) -> int:
+    return np.unique(column.values[np.isfinite(column.values)]).size
 
 
 def _counted_rows(table: DataTable, column: Column, context: Context) -> Array:
@@ -115,6 +122,10 @@ def _counted_rows(table: DataTable, column: Column, context: Context) -> Array:
         return np.arange(len(column.values), dtype=float)
     empty = int(table.places[-1]) + 1 - len(table.places)
     context.warnings.append(f"{table.files[0].name}: {empty} empty row(s) are counted as missing readings.")
+    if table.places[0] and not context.has_start:
+        context.warnings.append(
+            f"{table.files[0].name}: the first row is empty, so the record starts late. Give start."
+        )
     return table.places.astype(float)
 
 

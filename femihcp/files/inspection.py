@@ -22,6 +22,7 @@ _IMAGE_AXES = ("frame", "row", "column")
 _LISTED_COLUMNS = 40
 _BLOCK_SAMPLES = 4_000_000
 _TEMPERATURE_NAME = re.compile(r"temp|thermo|t(c|w|wall)?(\b|[\d_])", re.IGNORECASE)
+_CHANNEL_NAME = re.compile(r"(ch|chan|channel|kanal|ai|sensor|probe)[ _]?\d", re.IGNORECASE)
 _COUNTER_NAME = re.compile(r"(index|sample|scan|frame|record|number|no|n|i)\b|#", re.IGNORECASE)
 #: The steps of a clock differ by less than this share of one, where they were not rounded away.
 _EVEN_STEPS = 0.01
@@ -208,7 +209,8 @@ def _reference(data: DataTable | PointMovie, column: Column) -> str:
 
 def _may_be_time(column: Column) -> bool:
     """It rises throughout, evenly or from zero, and neither its unit nor its name says that it is something else."""
-    if column.unit not in (None, *SECONDS) or _TEMPERATURE_NAME.match(column.name) or _COUNTER_NAME.match(column.name):
+    is_other = any(kind.match(column.name) for kind in (_TEMPERATURE_NAME, _CHANNEL_NAME, _COUNTER_NAME))
+    if column.unit not in (None, *SECONDS) or is_other:
         return False
     values = column.values[np.isfinite(column.values)]
     if not (steps := np.diff(values)).size or steps.min() <= 0:

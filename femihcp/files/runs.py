@@ -12,15 +12,21 @@ from femihcp.files.readers import decode, doubts_of_guess
 from femihcp.problem.errors import Fault, InputError
 from femihcp.problem.limits import LARGEST_CASE_FILE
 
-_NAMES = ("name", "run")
+_NAMES = ("name", "run", "run name", "run #", "run no", "run no.", "run id")
+#: A line that holds one of these cells is the row of headings, and any line above it is a title.
+_KEY = re.compile(
+    r'(^|[,;\t])[ "]*((?i:name|run)[ "]*($|[,;\t])'
+    r"|(body|materials|boundaries|sensors|maps|mesh|method|uncertainty|output)\.\w)"
+)
 _HEADING = re.compile(r"(.*?)\s*(?:\[(.*)\])?", re.DOTALL)
 #: Columns for people. Any other heading that is no case key is more likely a mistake.
 _REMARKS = re.compile(
-    r"#.*|(remark|comment|note|observation)s?|description|operator|date"
-    r"|bemerkung(en)?|kommentar|примечани[ея]|комментарий",
+    r"#.*|((remark|comment|note|observation)s?|description|operator|date"
+    r"|bemerkung(en)?|kommentar|примечани[ея]|комментарий)(:| ?\(.*\))?",
     re.IGNORECASE,
 )
-_TOTALS = re.compile(r"((grand|sub) ?)?totals?:?|(sum|summe|gesamt|итого|всего):?", re.IGNORECASE)
+_TOTALS = re.compile(r"((grand ?|sub[- ]?)?totals?|sum|summe|gesamt|итого|всего):?( ?\(\d+ runs\))?", re.IGNORECASE)
+_SPREADS = re.compile(r"(min(imum)?|max(imum)?|median|count|sd|std?\.? ?(dev\.?)?):?", re.IGNORECASE)
 #: A spreadsheet shows a mean to about three digits.
 _SHOWN_DIGITS = 5e-3
 _MEANS = re.compile(r"(mean|average|avg|mittelwert|среднее):?", re.IGNORECASE)
@@ -43,15 +49,17 @@ def read_runs(path: Path) -> tuple[list[tuple[str, dict[str, Any]]], list[str]]:
         text, page = decode(raw)
         lines = [line for line in text.splitlines() if not line.startswith("sep=")]
         filled = [line for line in lines if line.strip(" \t,;") and not re.match(r"#(?![,\t;])", line)]
-        separator = max(",\t;", key=(filled or [""])[0].count)
+        heading = next(filter(_KEY.search, filled), (filled or [""])[0])
+        lines = lines[lines.index(heading) :] if filled else lines
+        separator = max(",\t;", key=heading.count)
         cut = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True)
         rows, warnings = _without_comments([[cell.strip() for cell in row] for row in cut])
     except (OSError, csv.Error) as error:
         raise wrong(f"cannot be read ({getattr(error, 'strerror', error)})", "Give a CSV file.") from None
     if len(rows) < 2:
         raise wrong("needs a row of case keys, and a row for each run", "Head the columns like maps.0.file.")
-    while len(rows) > 2 and _is_summary(rows[-1], rows[1:-1]):
-        warnings.append(f'the row "{next(filter(None, rows.pop()))}" sums up the others, and is not run.')
+    rows, summaries = _without_summaries(rows)
+    warnings += (f'the row "{_label(row)}" sums up the others, and is not run.' for row in summaries)
     headings = [found.groups("") for cell in rows[0] if (found := _HEADING.fullmatch(cell))]
     keys = [key for key, _ in headings if key and not _REMARKS.fullmatch(key)]
     if len(set(keys)) < len(keys):
@@ -78,11 +86,28 @@ def _without_comments(rows: list[list[str]]) -> tuple[list[list[str]], list[str]
         # A title fills one cell with words, which no case key does.
         if not (kept or is_full) and " " in row[0].partition("[")[0].strip():
             continue
-        if not row[0].startswith("#") or (is_full and (is_name or (not kept and row[0] == "#"))):
+        if not row[0].startswith("#") or is_name or (is_full and not kept and row[0] == "#"):
             kept.append(row)
         elif kept and is_full and len(row) == len(kept[0]):
             warnings.append(f'the row "{row[0][:40]}" begins with #, and is not run.')
     return kept, warnings
+
+
+def _label(row: list[str]) -> str:
+    return next(filter(None, row))
+
+
+def _without_summaries(rows: list[list[str]]) -> tuple[list[list[str]], list[list[str]]]:
+    """The headings and runs; and the subtotals, and the block of totals and other statistics at the end."""
+    summaries = [row for row in rows[2:] if _label(row).lower().startswith("sub") and _is_summary(row, [])]
+    rows = [row for row in rows if row not in summaries]
+    end = len(rows)
+    for place in range(len(rows) - 1, 1, -1):
+        if _is_summary(rows[place], rows[1:place]):
+            end = place
+        elif not (_SPREADS.fullmatch(_label(rows[place])) or _MEANS.fullmatch(_label(rows[place]))):
+            break
+    return rows[:end], summaries + rows[end:][::-1]
 
 
 def _is_summary(row: list[str], others: list[list[str]]) -> bool:

@@ -25,30 +25,37 @@ def seconds_between(zero: Stamp, later: Stamp) -> float:
     return (seconds + period / 2) % period - period / 2
 
 
+def _is_stopwatch(stamp: Stamp, times: Array) -> bool:
+    """A clock with no date that starts within a step of zero."""
+    return not stamp.days and bool(stamp.seconds <= np.ptp(times[:2]))
+
+
 @dataclass
 class SharedClock:
-    """Time zero is the first row of the first stamped file that is placed: `source`, which lasts for `duration`."""
+    """Time zero is that of the first stamped file: `source`, which lasts for `duration`."""
 
     zero: Stamp | None = None
     source: str = ""
     duration: float = 0.0
     warnings: list[str] = field(default_factory=list)
-    _unused: tuple[Stamp, str] | None = None
+    _is_inferred: bool = False
 
     @property
     def has_seen_stamps(self) -> bool:
-        return bool(self.zero or self._unused)
+        return self.zero is not None
 
     def place(self, times: Array, stamp: Stamp | None, name: str, has_offset: bool) -> Array:
         """From seconds after a file's own `stamp`."""
         known = times[np.isfinite(times)]
-        # A clock with no date that starts within a step of zero is a stopwatch.
-        if stamp is None or not known.size or (not stamp.days and stamp.seconds <= np.ptp(known[:2])):
+        if stamp is None or not known.size or _is_stopwatch(stamp, known):
             return times
         if self.zero is None:
             self.zero, self.source, self.duration = stamp, name, float(known.max())
             return times
         shift = seconds_between(self.zero, stamp)
+        if self._is_inferred and abs(shift) < 1 and stamp.seconds % 1 == 0:
+            # Whole seconds cannot show that the two began at different moments.
+            shift = 0.0
         overlaps = -known.max() <= shift <= self.duration
         is_dated = bool(stamp.days and self.zero.days)
         if not (overlaps or has_offset):
@@ -57,16 +64,29 @@ class SharedClock:
             self.warnings.append(Doubt(reason + taken, _MOVE))
         return np.round(times + shift, 9) if overlaps or is_dated else times
 
-    def compare(self, stamp: Stamp, seconds: float, name: str) -> None:
-        """Of a file that has a `stamp` at these `seconds`, but is timed in another way."""
-        own = replace(stamp, seconds=stamp.seconds - seconds)
-        zero, source = (self.zero, self.source) if self.zero else self._unused or (own, name)
-        self._unused = self._unused or (own, name)
-        if source != name and abs(shift := seconds_between(zero, own)) > _COARSEST_STAMPS:
-            self.warnings.append(
-                f"By their clocks, 0 s in {name} is {shift:+.6g} s from 0 s in {source}, but both are taken as the "
-                "same moment. To go by the clocks, name those columns as time."
+    def compare(self, stamp: Stamp, shown: Array, times: Array, name: str, has_offset: bool, is_chosen: bool) -> None:
+        """Of a file whose rows are `shown` so long after a `stamp`, but are used at other `times`.
+
+        `is_chosen` says that the case asks for those times.
+        """
+        both = np.isfinite(shown) & np.isfinite(times)
+        shown, times = shown[both], times[both]
+        if not shown.size or _is_stopwatch(stamp, shown):
+            return
+        # A coarse clock is most exact where it has just ticked.
+        tick = int(np.argmax(shown != shown[0]))
+        own = replace(stamp, seconds=stamp.seconds + float(shown[tick] - times[tick]))
+        if self.zero is None:
+            self.zero, self.source, self.duration, self._is_inferred = own, name, float(times.max()), True
+        elif (
+            self.source != name and not has_offset and abs(shift := seconds_between(self.zero, own)) > _COARSEST_STAMPS
+        ):
+            reason = (
+                f"By their clocks, 0 s in {name} is {shift:+.6g} s from 0 s in {self.source}, but both are taken as "
+                "the same moment."
             )
+            remedy = "Name a column as time: the clock times to go by them, or the seconds if they began together."
+            self.warnings.append(f"{reason} {remedy}" if is_chosen else Doubt(reason, remedy))
 
 
 def own_times(found: Frames | PointMovie) -> Array | None:
@@ -81,12 +101,15 @@ def frame_numbers(found: Frames, count: int, rate: float) -> tuple[Array, list[s
     even, names = np.arange(count, dtype=float), found.names
     if names is None or len(found.files) != count or count < 2:
         return even, []
-    if names.numbers is None:
+    numbers = names.counter if names.numbers is None else names.numbers
+    # 103059 and 103100 are successive as clock times.
+    is_even_clock = names.seconds is not None and np.ptp(np.diff(names.seconds)) == 0
+    if numbers is None or (is_even_clock and np.ptp(np.diff(numbers)) > 0):
         if names.seconds is None or np.abs(names.seconds - even / rate).max() <= _COARSEST_STAMPS:
             return even, []
         reason = f"The names span {names.seconds[-1]:.6g} s, and do not fit {count} files at this frame_rate."
         return even, [Doubt(reason, "Files may be missing. Remove frame_rate to use the times in the names.")]
-    steps = np.diff(names.numbers)
+    steps = np.diff(numbers)
     multiples = steps / steps.min()
     gaps = np.flatnonzero(multiples > 1 + 1e-6)
     if not gaps.size:

@@ -56,6 +56,10 @@ _NAMES = {
     **dict.fromkeys(("c", "degc"), "delta_degC"),
     **dict.fromkeys(("f", "degf", "r", "degr"), "delta_degF"),
     **dict.fromkeys(("fps", "sps"), "Hz"),
+    # pint would take gr for a grain.
+    **dict.fromkeys(("gr", "gm"), "g"),
+    **dict.fromkeys(("watt", "watts"), "W"),
+    **dict.fromkeys(("second", "seconds"), "s"),
     "%": "percent",
     "degk": "K",
     "hrs": "hr",
@@ -75,7 +79,7 @@ def _tidy(unit: str) -> str:
     text = unicodedata.normalize("NFKC", unit.replace("º", "°").replace("˚", "°")).strip()
     for russian, latin in _CYRILLIC.items():
         text = text.replace(russian, latin)
-    return text.replace("μ", "u").replace("−", "-").replace("**", "^")
+    return re.sub("[∙•×]", "·", text).replace("μ", "u").replace("−", "-").replace("**", "^")
 
 
 def temperature_conversion(unit: str) -> Conversion | None:
@@ -116,7 +120,7 @@ def conversion(unit: str, target: str, absolute_temperature: bool = False) -> Co
 
 def _parsed(text: str) -> Any:
     """Everything after a slash divides, so W/m2K, W/m2/K and W/(m2 K) are alike."""
-    text = re.sub(r"(?:°|deg[_.]?)\s*([CFRK])(?![a-z])", r" deg\1 ", text)
+    text = re.sub(r"(?:°|(?i:deg)[_.]?)\s*([CFRK])(?![a-z])", r" deg\1 ", text)
     text = re.sub(r"\b(sq|cu)[ .]*(ft|in|m|cm)\b", lambda found: found[2] + "23"[found[1] == "cu"], text)
     registry = _registry()
     total = registry.Quantity(1.0)

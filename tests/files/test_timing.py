@@ -67,6 +67,54 @@ def test_clocks_an_hour_apart_are_in_doubt_until_one_is_moved(load):
     assert not doubts(load(second, "sensors.1.time_offset=-1 h"))
 
 
+def with_seconds(first, count, rate=1, style="%Y-%m-%d,%H:%M:%S"):
+    zero = datetime(2025, 3, 5, 0, 0, 2)
+    rows = (f"{zero + timedelta(seconds=first + n / rate):{style}},{n / rate},{20.5 + n}\n" for n in range(count))
+    return "Date,Clock,time [s],T\n" + "".join(rows)
+
+
+@pytest.mark.parametrize(
+    ("record", "gas", "begins"),
+    [
+        (with_seconds(0, 6), -20, -20),
+        (with_seconds(-4, 6), -20, -16),
+        (with_seconds(0.5, 9, rate=2), 0, 0),
+        (with_seconds(50, 12, style="%Y-%m-%d,%H:%M:00"), 30, -20),
+    ],
+)
+def test_a_record_in_seconds_still_sets_the_clock_by_its_stamps(load, record, gas, begins):
+    problem = load(*GAS, record=record, gas=stamped(gas, 40))
+    assert problem.boundaries["back"].fluid_temperature.times[0] == begins
+    assert not problem.source.warnings
+
+
+def test_seconds_that_disagree_with_the_clocks_are_in_doubt_until_they_are_named(load):
+    assert "-20 s" in doubts(load(*GAS, record=stamped(0, 6), gas=with_seconds(-20, 40)))[0]
+    assert not doubts(load(*GAS, "boundaries.back.fluid_temperature.time=time"))
+
+
+def test_an_empty_first_row_of_an_untimed_record_is_named(load):
+    assert "starts late" in load(text=UNTIMED, record="a,T\n,\n1,21.5\n1,22.5\n1,23.5\n").source.warnings[-1]
+
+
+def test_the_time_is_no_part_of_a_mean(load):
+    with pytest.raises(f.InputError, match="holds the time column"):
+        load("sensors.0.column=[2, 1]")
+
+
+@pytest.mark.parametrize("names", [["1_0.50s", "2_1.00s", "4_2.00s"], [f"20240305_00000{n}" for n in (1, 2, 4)]])
+def test_a_gap_is_found_beside_other_numbers(load, tmp_path, names):
+    series(tmp_path, names)
+    problem = load(text=MOVIE + "frame_rate = 10")
+    assert_allclose(problem.maps[0].time, [0, 0.1, 0.3])
+    assert "gap" in problem.source.warnings[0] and not doubts(problem)
+
+
+def test_uneven_suffixes_are_in_doubt(load, tmp_path):
+    series(tmp_path, [f"10-30-0{second}_{end}" for second in range(3) for end in (0, 100, 900)])
+    assert "unevenly" in doubts(load(text=MOVIE))[0]
+
+
 def test_a_record_that_starts_late_says_so(load):
     assert "starts late" in doubts(load(record="time,T\n,20.5\n1,21.5\n2,22.5\n3,23.5\n"))[0]
     assert not doubts(load("start=0"))
@@ -119,6 +167,10 @@ def test_a_window_leaves_out_spoilt_readings_and_keeps_the_start(load):
         (["23-59-59_0", "23-59-59_1", "00-00-00_0", "00-00-00_1"], "", [0, 0.5, 1, 1.5]),
         ([f"20240305_1030{end}" for end in ("00", "01", "01_0", "02", "02_0", "03")], "", np.arange(6) / 2),
         (["10-30-00-950", "10-30-01-000", "10-30-01-100"], "", [0, 0.05, 0.15]),
+        (["1.8", "1.9", "1.10", "1.11"], "frame_rate = 10", [0, 0.1, 0.2, 0.3]),
+        (["103058", "103059", "103100"], "frame_rate = 1", [0, 1, 2]),
+        (["05_03_23_10_30_58", "05_03_23_10_30_59", "05_03_23_10_31_01"], "", [0, 1, 3]),
+        (["12-59-58_PM", "12-59-59_PM", "01-00-00_PM"], "", [0, 1, 2]),
         (["1", "2", "3", "4"], "frame_rate = 1\nwindow = [0, 2]", [0, 1, 2]),
     ],
 )
@@ -157,6 +209,9 @@ def test_one_tecplot_file_for_each_time(load, tmp_path):
         ("lb/cu ft", "kg/m3", POUND / FOOT**3),
         ("°R", "K", 1 / 1.8),
         ("mil", "m", 25.4e-6),
+        ("gr/cm3", "kg/m3", 1e3),
+        ("BTU/(HR FT DEG F)", "W/m/K", BTU / 3600 / FOOT * 1.8),
+        ("Watts/(m∙K)", "W/m/K", 1),
         ("Kg/m3", "kg/m3", 1),
         ("KW/m2", "W/m2", 1e3),
         ("MW/m2", "W/m2", 1e6),

@@ -155,6 +155,15 @@ def write_records(path: Path) -> None:
     np.savetxt(path, rows, delimiter=",", header="time [s],a [degC],b [degC]", comments="")
 
 
+def test_the_command_takes_a_sample_rate_for_a_record_without_times(tmp_path: Path) -> None:
+    np.savetxt(tmp_path / "run.csv", heated(200), header="a [K]", comments="")
+    options = ["--sample-rate", f"{1 / (TIMES[1] - TIMES[0])} Hz", "--fluid-temperature", "400 K"]
+    run = CliRunner().invoke(app, ["reduce", str(SAMPLE), str(tmp_path / "run.csv"), "--out", str(tmp_path), *options])
+    assert run.exit_code == 0, run.output
+    (row,) = csv.DictReader((tmp_path / "reduced.csv").read_text().splitlines())
+    assert float(row["h [W/m2/K]"]) == pytest.approx(200, rel=1e-4)
+
+
 def test_the_command_needs_no_gmsh(tmp_path: Path) -> None:
     write_records(tmp_path / "run.csv")
     program = "import sys; sys.modules['gmsh'] = None; from femihcp.cli.main import main; main()"

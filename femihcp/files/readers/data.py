@@ -44,12 +44,14 @@ class FileNames:
     """What the names in a series say: the number in each, and the clock time in each, as seconds from the first.
 
     Where they could be either, as 103000 could, there are both. `notes` are doubts about the `seconds`.
+    Where several numbers vary, the `counter` is the one that counts the frames.
     """
 
     numbers: Array | None = None
     seconds: Array | None = None
     stamp: Stamp | None = None
     notes: tuple[str, ...] = ()
+    counter: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

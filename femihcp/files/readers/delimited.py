@@ -52,12 +52,20 @@ def _holds_clock(grid: Grid, index: int) -> bool:
     return is_clock(_first_cell(grid, index)) and not _VERSION.search("".join(grid.layout.names[index : index + 1]))
 
 
+def _last_digit(seconds: Array) -> float:
+    """A second or a millisecond, if all the times are whole ones, and otherwise zero."""
+    micro = np.round(seconds[np.isfinite(seconds)] * 1e6)
+    return next((step / 1e6 for step in (1e6, 1e3) if not (micro % step).any()), 0.0)
+
+
 def _with_fractions(clock: Column, following: list[Column]) -> Column:
     """Some loggers put the milliseconds, the microseconds or both in the columns after the clock."""
     seconds = clock.values
     for column in following[:2]:
         unit = known_unit(column.heading)
-        if unit not in ("ms", "us") or not np.fmax.reduce(column.values) * SECONDS[unit] < 1:
+        # A column that says again what the clock already shows is not added.
+        room = _last_digit(seconds + (clock.stamp.seconds if clock.stamp else 0.0))
+        if unit not in ("ms", "us") or not np.fmax.reduce(column.values) * SECONDS[unit] < room:
             break
         seconds = seconds + column.values * SECONDS[unit]
     if clock.stamp is None or not (known := seconds[np.isfinite(seconds)]).size:

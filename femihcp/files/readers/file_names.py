@@ -14,11 +14,11 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.errors import InputError, refuse
 from femihcp.problem.verdict import Doubt
 
-#: As in 2024-03-05_10-30-00.250, 20240305T103000_1 and 10h30m00s.
+#: As in 2024-03-05_10-30-00.250, 20240305T103000_1 and 10h30m00s. A date with a short year is passed over.
 _CLOCK = re.compile(
-    r"(?<!\d)(?:(?P<year>(?:19|20)\d\d)[-_.]?(?P<month>\d\d)[-_.]?(?P<day>\d\d)[ T_-]?)?"
+    r"(?<!\d)(?:(?P<year>(?:19|20)\d\d)[-_.]?(?P<month>\d\d)[-_.]?(?P<day>\d\d)[ T_-]?|(?:\d\d[-_.]){3})?"
     r"(?P<hour>[01]\d|2[0-3])(?P<mark>[-_.:h]?)(?P<minute>[0-5]\d)(?:(?P=mark)|m)(?P<second>[0-5]\d)s?"
-    r"(?:(?P<joint>[-_., ]\(?)(?P<suffix>\d{1,9}))?\D*$",
+    r"(?:(?P<joint>[-_., ]\(?)(?P<suffix>\d{1,9}))?(?P<rest>\D*)$",
     re.ASCII,
 )
 #: Its two groups are the text around a number, which must be the same for every file.
@@ -45,7 +45,8 @@ def in_order(parts: dict[Path, str]) -> tuple[list[Path], FileNames]:
     counted = table[:, varying[0] if varying.size else -1] if varying.size <= 1 else None
     if clocks and (timed := _by_clock(clocks))[0] == files:
         return files, FileNames(counted, timed[1].seconds, timed[1].stamp, timed[1].notes)
-    return files, FileNames(counted)
+    counter = next((column for column in table.T[varying] if np.diff(column).min() == 1), None)
+    return files, FileNames(counted, counter=counter)
 
 
 def _not_one_series(one: Path, other: Path) -> InputError:
@@ -58,10 +59,20 @@ def _numbers(parts: dict[Path, str]) -> dict[Path, float] | None:
     found = {path: match for path, part in parts.items() if (match := _NUMBER.fullmatch(part))}
     if len(found) < len(parts) or len({(match[1].lower(), match[3].lower()) for match in found.values()}) > 1:
         return None
+    if _counts_after_point([match[2] for match in found.values()]):
+        return None
     # A dash before every number is no minus sign.
     sign = -1 if all(match[2].startswith("-") for match in found.values()) else 1
     numbers = {path: sign * float(re.sub("[,pP]", ".", match[2])) + 0.0 for path, match in found.items()}
     return numbers if len(set(numbers.values())) == len(numbers) else None
+
+
+def _counts_after_point(numbers: list[str]) -> bool:
+    """1.8, 1.9, 1.10 are frames of run 1, and no decimals."""
+    wholes, _, ends = zip(*(re.sub("[,pP]", ".", number).partition(".") for number in numbers), strict=True)
+    if len(set(wholes)) > 1 or len(set(map(len, ends))) == 1 or not all(map(str.isdigit, ends)):
+        return False
+    return bool((np.diff(sorted(map(int, ends))) == 1).all())
 
 
 def _clocks(files: Sequence[Path]) -> dict[Path, re.Match[str]] | None:
@@ -77,7 +88,9 @@ def _clocks(files: Sequence[Path]) -> dict[Path, re.Match[str]] | None:
 
 def _is_surely_clock(clocks: dict[Path, re.Match[str]]) -> bool:
     """Six bare digits may be a frame's number, and one time in all the names is that of the whole recording."""
-    is_marked = all(match["year"] or match["mark"] for match in clocks.values())
+    # After a date, 000001 is a frame's number too.
+    is_count = all(match["hour"] + match["minute"] == "0000" for match in clocks.values())
+    is_marked = all((match["year"] and not is_count) or match["mark"] for match in clocks.values())
     return is_marked and len({_second(match) for match in clocks.values()}) > 1
 
 
@@ -86,7 +99,10 @@ def _day(match: re.Match[str]) -> int:
 
 
 def _second(match: re.Match[str]) -> int:
-    return _day(match) * int(DAY) + int(match["hour"]) * 3600 + int(match["minute"]) * 60 + int(match["second"])
+    hour = int(match["hour"])
+    if half := re.match(r"[-_ ]?([ap])m(?![a-z])", match["rest"].lower()):
+        hour = hour % 12 + 12 * (half[1] == "p")
+    return _day(match) * int(DAY) + hour * 3600 + int(match["minute"]) * 60 + int(match["second"])
 
 
 def _by_clock(clocks: dict[Path, re.Match[str]]) -> tuple[list[Path], FileNames]:
@@ -112,6 +128,10 @@ def _by_clock(clocks: dict[Path, re.Match[str]]) -> tuple[list[Path], FileNames]
         times = np.array([exact[path] for path in files])
     else:
         times, notes = _within_seconds(np.array([seconds[path] - day * int(DAY) for path in files], dtype=float))
+        pairs = [(one, other) for one, other in pairwise(files) if seconds[one] == seconds[other] and suffixes[one]]
+        if len({keys[other][1] - keys[one][1] for one, other in pairs}) > 1:
+            reason = "The numbers after the seconds rise unevenly, but the files of each second are spread evenly."
+            notes = (Doubt(reason, "Files may be missing. Give a file of times, if you know them."),)
     stamp = Stamp(float(times[0]), (day,) if day else ())
     return files, FileNames(None, np.round(times - times[0], 9), stamp, notes)
 

@@ -31,6 +31,11 @@ _OTHER_UNIT = re.compile(
     r"|([mkKM]?(W|J|m|g|K|V|l|L|N|Pa)|[кМ]?(Вт|Дж|г|м)|°[CF]|deg[CF]?|BTU|Btu|[cuµμ]?m[23²³]?|ft|in|lbm?|rad|1)"
     r" ?[/·*][\w/^·*() .°-]{1,16}"
 )
+#: What is counted per unit of time. After a name, such a word begins the unit.
+_PER_TIME = re.compile(
+    r"([kcm]?m|[nsm]?l|[ns]?m[3³]|cc|gal|k?g|lbs?|mi|mol|k?cal|m?bar|psi|[cf]|rev|r|counts?|pulses|м?л|об) ?/ ?(.+)",
+    re.IGNORECASE,
+)
 _TIME = re.compile(
     r"(t|x_value|zeit|temps|tiempo|tempo|время|час|時間|時刻|时间|date|datum|дата|seconds?"
     r"|(elapsed|relative|rel|absolute|abs|test|run|scan|date[&/]?)?_?time(stamp)?|elapsed)(_?(s|sec|ms|us|μs))?"
@@ -85,7 +90,8 @@ def _with_quotient(heading: str) -> tuple[str, str] | None:
         rest = heading[gap.end() :]
         above, slash, below = (part.strip() for part in rest.partition("/"))
         is_label = above == "1" or (above in tuple("KJNLm") and known_unit(below) in ("degC", "degF", "K", "mV", "uV"))
-        if slash and " " not in above and not is_label and (unit := known_unit(rest)):
+        is_rate = gap.start() and (rate := _PER_TIME.fullmatch(rest)) and known_unit(rate[2]) in SECONDS
+        if slash and " " not in above and not is_label and (unit := rest if is_rate else known_unit(rest)):
             return heading[: gap.start()].rstrip(" ,/").removesuffix(" in") or heading, unit
     return None
 

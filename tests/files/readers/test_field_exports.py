@@ -55,6 +55,8 @@ def test_a_masked_picture_keeps_its_empty_rows_and_columns(write, kind, header, 
 def test_a_masked_sheet_does_not_shift(tmp_path):
     rows = [[None if np.isnan(cell) else cell for cell in row] for row in masked("stripes")]
     assert_array_equal(read_frames(workbook(tmp_path / "a.xlsx", rows)).values[:9, :12], masked("stripes")[:9, :12])
+    rows[-1][-1] = "NaN"
+    assert_array_equal(read_frames(workbook(tmp_path / "a.xlsx", rows)).values, masked("stripes"))
 
 
 def test_empty_rows_under_a_padded_header_are_in_doubt_until_it_is_skipped(write):
@@ -128,6 +130,9 @@ def test_lzw(tmp_path):
         ("Rate_K/s", "Rate", "K/s"),
         ("Air flow kg/h", "Air flow", "kg/h"),
         ("q / W/m2", "q", "W/m2"),
+        ("Pump rev/min", "Pump", "rev/min"),
+        ("Speed M/S", "Speed", "M/S"),
+        ("Расход л/мин", "Расход", "л/мин"),
         ("Time t/s", "Time t", "s"),
         ("TC 1/°C", "TC 1", "degC"),
         ("TC K/°C", "TC K", "degC"),
@@ -161,6 +166,12 @@ def test_microseconds_are_added_to_the_clock(write):
     )
 
 
+@pytest.mark.parametrize(("unit", "step"), [("ms", 100), ("us", 100_000)])
+def test_fractions_that_the_clock_shows_are_not_added_again(write, unit, step):
+    rows = "".join(f"10:00:00.{n},{n * step},20.5\n" for n in range(4))
+    assert_allclose(times(write(f"Time,{unit},T\n{rows}")), [0, 0.1, 0.2, 0.3])
+
+
 @pytest.mark.parametrize("third", [",,Avg", ",Min,Min", ",left,right"])
 def test_a_third_row_of_headings(write, third):
     text = f"TOA5,rig\nTIMESTAMP,RECORD,wall\nTS,RN,Deg C\n{third}\n"
@@ -177,6 +188,27 @@ def test_inspect_gives_ranges_and_takes_no_thermocouple_for_the_time(write):
     text = describe(write("left,right\n20.5,20.1\n21.5,80.5\n23.5,10.5\n26.5,20.2\n"))
     assert "right: 10.5 to 80.5" in text
     assert "\nsample_rate = " in text and "\ntime = " not in text
+
+
+def test_inspect_takes_no_channel_for_the_time(write):
+    assert "\ntime = " not in describe(write("Ch1,Ch2\n0.01,0.1\n0.21,0.3\n0.62,0.5\n0.83,0.6\n"))
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "left_out"),
+    [
+        ("name,seed\n#1 base,\n#2,4\n", ["#1 base", "#2"], 0),
+        ("Run #,seed,Notes (day 1)\n#1,1,fine\n#2,4,\n", ["#1", "#2"], 0),
+        ("Entry 4, March\nname;seed\na;1\nb;2\n", ["a", "b"], 0),
+        ("Campaign,\nname,seed\na,1\n", ["a"], 0),
+        ("name,seed\na,1\nb,3\nTotal (2 runs),4\nAverage,2\nStd dev,1.41\n", ["a", "b"], 3),
+        ("name,seed\na,1\nSubtotal,1\nmin,0\nmax,5\n", ["a", "min", "max"], 1),
+    ],
+)
+def test_the_runs_are_told_from_titles_and_statistics(write, text, names, left_out):
+    runs, warnings = read_runs(write(text))
+    assert ([name for name, _ in runs], len(warnings)) == (names, left_out)
+    assert all(set(changes) <= {"seed"} for _, changes in runs)
 
 
 def test_a_table_of_runs_with_odd_names_remarks_and_totals(write):
