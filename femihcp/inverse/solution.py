@@ -1,5 +1,6 @@
 """What an estimator gives back, and what a repeat may take over from it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -58,7 +59,8 @@ class Solution:
     `noise` is the noise of each observation, where the fit knows it better than the readings alone. `details` go into
     the summary. `extras` are further fields to store beside an unknown's own, by (its path, their name). `shares` are
     the standard deviations that each input causes. A warning that is a `Doubt` bears on the verdict. `fine_rises`
-    (points,) is what detail finer than the mesh adds to a snapshot's fitted readings, by its path.
+    (points,) is what detail finer than the mesh adds to a snapshot's fitted readings, by its path. Readings after
+    the time `fitted_until` were left out, and the values there are only a guess.
     """
 
     values: dict[str, Quantity]
@@ -72,6 +74,7 @@ class Solution:
     shares: dict[str, dict[str, Quantity]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     fine_rises: dict[str, Array] = field(default_factory=dict)
+    fitted_until: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,6 +50,8 @@ def _place(found: Mapping[str, Any], extent: str, display: Display) -> str:
 
 
 def _peak(found: Mapping[str, Any], display: Display) -> str:
+    if found["peak"] is None:
+        return "undetermined"
     return f"{display.text(found['peak'], found['unit'], found['sd'])} at {_place(found, found['extent'], display)}"
 
 

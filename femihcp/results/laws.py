@@ -3,7 +3,7 @@
 The curve is straight between its values v, so it is wᵀ v for some weights w, and its variance is wᵀ Σ w.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,13 @@ from femihcp.problem.arrays import Array
 from femihcp.problem.paths import table_entries, walk
 from femihcp.problem.problem import Problem, material_names
 from femihcp.problem.quantities import Unknown, evaluate
+from femihcp.problem.verdict import Doubt
 from femihcp.results.outcome import Outcome
 
 #: The band narrows between two values, so each piece of the curve gets so many points.
 _POINTS_EACH = 20
+#: A value is far from the test when it lies beyond the temperatures that were met by so many times their range.
+_FAR = 1.0
 
 
 def add_tables(problem: Problem, outcome: Outcome) -> None:
@@ -33,7 +36,31 @@ def add_tables(problem: Problem, outcome: Outcome) -> None:
                 summary.get("budget", {}).pop(entry, None)
         found = {"parameters": entries, "unit": rows[0]["unit"], "tested": _tested(problem, path, outcome)}
         summary.setdefault("tables", {})[path] = found
+        summary["warnings"] += _extrapolations(path, rows, _met(found["tested"], outcome))
         outcome.groups[f"tables/{path}"] = _curve(table, rows, _covariance(summary, entries))
+
+
+def _met(tested: tuple[float, float] | None, outcome: Outcome) -> tuple[float, float] | None:
+    """With the range of the readings, as a boundary's temperature may be given at one point alone."""
+    if tested is None:
+        return None
+    read = [data["fitted"] for data in outcome.groups.values() if "fitted" in data]
+    ends = [*tested, *(float(end) for part in read for end in (part.min(), part.max()))]
+    return float(np.nanmin(ends)), float(np.nanmax(ends))
+
+
+def _extrapolations(path: str, rows: list[dict[str, Any]], tested: tuple[float, float] | None) -> Iterator[Doubt]:
+    """Precise readings fix a value far from the test, but only by the table's own shape, which no band covers."""
+    if tested is None:
+        return
+    low, high = tested
+    for index, row in enumerate(rows):
+        if row["reached"] and max(low - row["temperature"], row["temperature"] - high) > _FAR * (high - low):
+            yield Doubt(
+                f"{path}.{index} is the value at {row['temperature']:.0f} K, but the test goes only from {low:.0f} to "
+                f"{high:.0f} K. It is an extrapolation, whose error is not in the band.",
+                "Check temperature_unit, and list temperatures that the test meets.",
+            )
 
 
 def _tested(problem: Problem, path: str, outcome: Outcome) -> tuple[float, float] | None:

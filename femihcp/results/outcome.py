@@ -79,7 +79,7 @@ class Assembly:
         self.end = max([experiment.end, *(float(item.times[-1]) for item in self.instruments.values())])
         self.readings, self.last = self._read()
         records = {item.path: self._fitted_record(item) for item in experiment.observations}
-        self.fits = Fits(experiment, records, solution.noise)
+        self.fits = Fits(experiment, records, solution.noise, solution.fitted_until)
 
     def _read(self) -> tuple[dict[str, Reading], Response]:
         return read_stations(self.model, self.known.boundaries, self.stations)

@@ -1,6 +1,6 @@
 """The headline figures of an estimated field."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from femihcp.inverse.experiment import Experiment, boundary_and_key
 from femihcp.problem.arrays import Array
 from femihcp.problem.quantities import parts_of_quantity
 from femihcp.problem.spill import frame_batches
+from femihcp.problem.verdict import Doubt
 
 _COMPARED_UP_TO = 20_000_000
 #: A value whose standard deviation is under this share of it is determined well enough to be a headline.
@@ -54,6 +55,33 @@ def field_summaries(experiment: Experiment, groups: Mapping[str, xr.Dataset]) ->
                     "peak": other_peak,
                 }
     return found
+
+
+def undetermined_doubts(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Iterator[Doubt]:
+    for path in _nowhere_determined(summary, groups):
+        yield Doubt(
+            f"The readings determine {path} nowhere, so it has no peak.",
+            "Check the fluid's temperature, lengthen the record, or leave less unknown.",
+        )
+
+
+def drop_undetermined_peaks(summary: dict[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+    """Once the checks have read them."""
+    for path in _nowhere_determined(summary, groups):
+        summary["fields"][path] |= {"peak": None, "sd": None}
+
+
+def _nowhere_determined(summary: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Iterator[str]:
+    """The baseline does not count: a history is known there because the test has not begun."""
+    for path in summary["fields"]:
+        data = groups[f"boundaries/{boundary_and_key(path)[0]}"]
+        if "determined" not in data:
+            continue
+        flags = data["determined"]
+        if "time" in flags.dims:
+            flags = flags.isel(time=slice(int(np.searchsorted(data["time"].values, summary["start"])), None))
+        if not (flags.values > 0).any():
+            yield path
 
 
 def headline_of(values: Array, sd: Array | None) -> tuple[int, ...]:

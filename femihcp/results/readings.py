@@ -38,11 +38,15 @@ class Fits:
     """`records` hold what the model says was read (times, points), with the baseline and the instrument's offsets.
 
     `fitted` holds the same since the start, and `noises` any noise that the fit itself measured. All are by each
-    observation's path.
+    observation's path. The model is judged only up to the time `until`, where the fit ended.
     """
 
     def __init__(
-        self, experiment: Experiment, records: Mapping[str, Array], noises: Mapping[str, NoiseModel] | None = None
+        self,
+        experiment: Experiment,
+        records: Mapping[str, Array],
+        noises: Mapping[str, NoiseModel] | None = None,
+        until: float = math.inf,
     ) -> None:
         self.experiment = experiment
         self.records = records
@@ -50,6 +54,7 @@ class Fits:
             item.path: records[item.path][item.first :] for item in experiment.observations if item.path in records
         }
         self._noises = noises or {}
+        self._until = until
 
     def noise(self, item: Observation) -> float:
         """The rms standard deviation of an observation's readings."""
@@ -128,4 +133,6 @@ class Fits:
                 yield from doubts.meridian_warnings(experiment.problem.body, item, fitted, self.noise(item))
                 if not (item.fit and isinstance(experiment.problem.method, _JUDGE_THEIR_OWN_FIT)):
                     record = self.records[item.path]
+                    if (is_later := item.record_times > self._until).any():
+                        record = np.where(is_later[:, None], np.nan, record)
                     yield from misfit_warnings(item, record, self.noise_model(item), experiment.largest_rise)

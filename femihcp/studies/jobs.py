@@ -28,7 +28,7 @@ from femihcp.results.boiling import boiling_curve, determined
 from femihcp.results.doubts import input_warnings
 from femihcp.results.laws import add_tables
 from femihcp.results.outcome import Assembly, Outcome
-from femihcp.results.peaks import field_summaries
+from femihcp.results.peaks import drop_undetermined_peaks, field_summaries, undetermined_doubts
 from femihcp.results.plausibility import broken_numbers, impossible_temperatures, wide_bands
 from femihcp.results.readings import group_of
 from femihcp.results.rewetting import add_rewetting
@@ -225,6 +225,7 @@ def _completed(outcome: Outcome, experiment: Experiment, opening: dict[str, Any]
     }
     add_rewetting(summary, outcome.groups)
     summary["warnings"] = _all_warnings(experiment, summary, outcome.groups)
+    drop_undetermined_peaks(summary, outcome.groups)
     if experiment.problem.steady:
         summary = timeless_summary(experiment.problem, summary, outcome.groups)
     summary["seconds"] = time.perf_counter() - began
@@ -235,6 +236,7 @@ def _all_warnings(experiment: Experiment, summary: dict[str, Any], groups: dict[
     """Causes come before symptoms: the inputs, then what the method and the fit found, then the numbers themselves."""
     found: list[str] = [] if summary["converged"] else [not_converged(summary["iterations"])]
     found += [*input_warnings(experiment), *summary["warnings"]]
+    found += undetermined_doubts(summary, groups)
     broken = list(broken_numbers(summary, groups))
     if not broken:
         initial = reference_temperature(experiment.nominal)

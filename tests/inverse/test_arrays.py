@@ -193,6 +193,13 @@ def test_bounds_are_constraints():
     assert abs(held["flux"] - free["flux"].clip(0)).max() > 300
 
 
+@pytest.mark.parametrize(("share", "is_named"), [(0.8, True), (1.1, False)])
+def test_a_bound_that_the_readings_contradict_is_named(share, is_named):
+    highest = wave(np.array(FOUR)[:, 0]).max()
+    result = f.estimate(block_with(f.Boundary(flux=f.Unknown("map", max=share * highest)), steady_row(FOUR, wave)))
+    assert warned(result, "is cut off at its bounds") == is_named
+
+
 def test_an_uncertain_input_widens_the_band():
     steel = f.Material(f.Uncertain(CONDUCTIVITY, 0.8), f.Uncertain(7900.0, 395.0), 500.0)
     result = f.estimate(block_with(MAP, steady_row(FOUR, wave), material=steel))

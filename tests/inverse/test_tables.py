@@ -112,3 +112,24 @@ def test_a_smooth_misfit_in_a_record_without_noise_is_no_filter():
     result = f.estimate(problem(plate(), read, materials=light, front=f.Boundary(f.Unknown())))
     found = result.parameters["boundaries.front.flux"]
     assert 3e-4 < found.sd / found.value < 3e-3
+
+
+def heated_wall(at):
+    """It warms from T0 by about 30 K."""
+    steel = {"steel": f.Material(f.Unknown("table", 15.0, true=16.0, at=at), 7900.0, 500.0)}
+    return problem(plate(), sensor(1e-3, end=10.0, noise=0.02), materials=steel, front=f.Boundary(8e4))
+
+
+def test_a_value_far_from_the_test_is_doubted_however_precise():
+    result = f.estimate(heated_wall((T0 + 200, T0 + 400)))
+    assert result.verdict == "doubtful"
+    assert warned(result, f"{K}.0 is the value at")
+
+
+@pytest.mark.slow
+def test_a_design_leaves_out_what_is_not_reached():
+    found, plain = (f.design(heated_wall((T0, T0 + 45, *more))) for more in ((700.0, 900.0), ()))
+    assert list(found.summary["expected"]) == [f"{K}.0", f"{K}.1"]
+    assert warned(found, f"No reading reaches {K}.3")
+    for key, part in (("depth", lambda depth: next(iter(depth.values()))), ("duration", dict)):
+        assert part(found.summary[key])["best_error"] == pytest.approx(part(plain.summary[key])["best_error"], rel=0.5)

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import fft
 
 import femihcp as f
+from femihcp.report.findings import answers
 from femihcp.results.leidenfrost import leidenfrost_time
 from femihcp.results.peaks import headline_of
 from femihcp.results.rewetting import rewetting_maps
@@ -35,6 +36,7 @@ def test_h_is_found_although_the_wall_crosses_the_stated_bath(error, depth, h):
     result = f.estimate(until_cold(BATH + error, depth, h))
     errors, sd = determined_errors(result, h)
     assert result.verdict == ("sound" if error < 5 else "doubtful")
+    assert not warned(result, "does not fit")
     assert len(errors) > 30
     assert np.mean(np.abs(errors) < 1.96 * sd) > 0.85
     assert np.median(sd) < (0.01 + 0.015 * error) * h
@@ -42,6 +44,24 @@ def test_h_is_found_although_the_wall_crosses_the_stated_bath(error, depth, h):
     assert result.boundaries["front"]["determined"].values[-1] == 0
     assert warned(result, "crosses the stated fluid_temperature") == bool(error)
     assert result.summary.get("crossing", {"front": {"by": 0.0}})["front"]["by"] == pytest.approx(error, abs=0.2)
+
+
+def test_a_large_crossing_is_doubted_by_name_and_not_as_a_misfit():
+    result = f.estimate(until_cold(BATH + 18.0))
+    assert result.verdict == "doubtful"
+    assert "crosses the stated fluid_temperature" in result.summary["verdict_reasons"][0]
+    assert not warned(result, "does not fit")
+
+
+def test_h_that_is_nowhere_determined_has_no_peak(tmp_path):
+    """The fluid is within the noise of the wall."""
+    front = f.Boundary(h=f.Unknown("history", true=3000.0), fluid_temperature=300.15)
+    result = f.estimate(problem(plate(initial=300.0), sensor(0.0, noise=0.05), front=front))
+    assert result.summary["fields"]["boundaries.front.h"]["peak"] is None
+    assert result.verdict != "sound"
+    assert warned(result, "nowhere")
+    assert answers(result.summary)[0][1] == "undetermined"
+    result.save(tmp_path / "out", report=False)
 
 
 @pytest.mark.slow

@@ -25,6 +25,7 @@ from femihcp.inverse.arrays.problem import (
 )
 from femihcp.inverse.arrays.solvers import Amplitudes
 from femihcp.inverse.arrays.tuning import PriorSearch
+from femihcp.inverse.bounds import excess_warnings, has_bounds
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.gauss_newton import Descent, Step, gauss_newton
 from femihcp.inverse.histories.problem import late_start_doubts
@@ -70,6 +71,8 @@ class _Fit:
     slack = 0.05
     kriged: KrigedFields
     found: Amplitudes
+    #: What the readings ask for, regardless of the bounds.
+    free: Amplitudes
     #: At the feet of the channels, face by face.
     sd: Array
 
@@ -121,6 +124,7 @@ class _Fit:
         free = solver.amplitudes(self.kriged.of_amplitudes, with_covariance=is_new or is_tuned)
         if free.covariance is None:
             free = Amplitudes(free.mean, self.found.covariance)
+        self.free = free
         self.found = self.kriged.within_bounds(solver, free)
         self.sd = np.hstack([self.kriged.sd(free, index, face.feet) for index, face in enumerate(array.faces)])
         target = self.kriged.nodal(self.found)
@@ -166,7 +170,11 @@ def kriging(experiment: Experiment, method: Kriging) -> Solution:
     )
     solution = Solution(dict(values), {}, descent.converged, len(descent.residuals), noises, tuning)
     solution.details = {"residual_history": descent.residuals, "regularisation": _description(array, prior)}
-    solution.warnings = [*descent.warnings, *misfit_doubts(prior.misfit, experiment.largest_rise)]
+    solution.warnings = [
+        *descent.warnings,
+        *_bound_warnings(fit),
+        *misfit_doubts(prior.misfit, experiment.largest_rise),
+    ]
     solution.warnings += _warnings(array, prior)
     if (asked := experiment.problem.method) and asked.name == "conduction":
         solution.warnings.append("The points are too few for the method conduction, so kriging was used instead.")
@@ -249,6 +257,15 @@ def _description(array: SensorArray, prior: ArrayPrior) -> dict[str, object]:
     fields = {face.path: {**own._asdict(), "spacing": face.spacing} for face, own in pairs}
     timed = {"time_scale": prior.time_scale, "knots": len(prior.times)} if array.is_movie else {}
     return {"rule": "marginal likelihood", "priors": fields, **timed}
+
+
+def _bound_warnings(fit: _Fit) -> Iterator[str]:
+    """Judged above the sensors, where the readings fix the field."""
+    kriged, array = fit.kriged, fit.problem.array
+    for index, (face, guess) in enumerate(zip(array.faces, kriged.linear.guesses, strict=True)):
+        if has_bounds(unknown := array.experiment.unknowns[face.path]):
+            free = guess + kriged.change(fit.free, index, face.feet)
+            yield from excess_warnings(face.path, unknown, free, kriged.sd(fit.free, index, face.feet))
 
 
 def _warnings(array: SensorArray, prior: ArrayPrior) -> Iterator[str]:

@@ -66,6 +66,7 @@ def until_cold(experiment: Experiment, estimator: Callable[[Experiment], Solutio
     shortened.end = last
     shortened.reuse = replace(experiment.reuse, start={arrival.path: arrival.h for arrival in arrivals})
     solution = estimator(shortened)
+    solution.fitted_until = last
     times = experiment.grid(experiment.fitted)
     solution.extras = {key: _held(part, times) for key, part in solution.extras.items()}
     for arrival in arrivals:

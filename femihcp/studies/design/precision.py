@@ -14,6 +14,7 @@ import xarray as xr
 from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse.constants.fitting import correlation_of, identifiability_warnings
 from femihcp.inverse.constants.problem import ConstantProblem, Constants
+from femihcp.inverse.constants.tables import unreached_values
 from femihcp.inverse.constants.traces import covariance_of
 from femihcp.inverse.experiment import Experiment
 from femihcp.inverse.solution import Reuse
@@ -49,6 +50,8 @@ def precision(
     jacobian = fit.jacobian(values) * scales
     fit.weighting = fit.weighting.about(fit.measured, jacobian)
     weighted = fit.weighting.whiten_each(jacobian)
+    if unreached := unreached_values(problem, {path: values[path] for path in paths}, np.vstack(weighted) / scales):
+        return _without(unreached, problem, noises, values, boundary, settings, horizon)
     covariance = covariance_of(np.vstack(weighted))
     shares = np.sqrt(np.diag(covariance))
     correlation = correlation_of(covariance)
@@ -80,6 +83,23 @@ def precision(
     if fitted:
         summary["duration"], groups["duration"] = _by_duration(fitted, maps, paths, duration, horizon, settings.target)
     return Outcome(summary, groups)
+
+
+def _without(
+    unreached: list[str],
+    problem: Problem,
+    noises: Mapping[str, NoiseModel],
+    values: Constants,
+    boundary: str,
+    settings: Design,
+    horizon: float,
+) -> Outcome:
+    """The values of a table that no reading reaches are held. Their huge errors would decide every ranking."""
+    held = substitute(problem, {path: values[path] for path in unreached})
+    others = {path: value for path, value in values.items() if path not in unreached}
+    outcome = precision(held, noises, others, boundary, settings, horizon)
+    outcome.summary["warnings"] += [f"No reading reaches {path}, so the design leaves it out." for path in unreached]
+    return outcome
 
 
 def _exact_fit(problem: Problem, noises: Mapping[str, NoiseModel], values: Constants) -> ConstantProblem:
