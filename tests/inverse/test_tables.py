@@ -81,7 +81,8 @@ def test_two_properties_and_a_constant_are_found_together_with_an_uncertain_inpu
 def test_the_values_of_a_table_are_constants_with_paths():
     factor = f.Series([0, 8], [1, 2])
     case = quench(f.Boundary(h=f.Unknown("table", at=AT[:2], time_factor=factor), fluid_temperature=BATH))
-    assert list(unknowns(half := substitute(case, {f"{H}.0": 10.0}))) == [f"{H}.1"]
+    half = substitute(case, {f"{H}.0": 10.0})
+    assert list(unknowns(half)) == [f"{H}.1"]
     whole = substitute(substitute(half, {f"{H}.1": 30.0}), {f"{H}.0": 20.0})
     assert whole.boundaries["front"].h({"T": 400.0, "t": 8.0}) == 50.0
 

@@ -88,7 +88,8 @@ def _within(experiment: Experiment, boundary: str, settings: Design, low: float,
         if facts["overshoot"] > _OVERSHOOT:
             warnings.append(
                 f'Read as a {reading.replace("_", "-")}, sensor "{sensor.name}" overshoots a step by '
-                f"{facts['overshoot']:.0%}, so its rise time is not the time that it needs. See settling_time."
+                f"{facts['overshoot']:.0%}, so its rise time is not the time that it needs. See settling_time, "
+                "or choose another design.reading."
             )
         if error > TOLERANCE:
             warnings.append(
