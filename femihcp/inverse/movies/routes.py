@@ -13,7 +13,7 @@ from femihcp.conduction.loads import SurfaceField
 from femihcp.instruments.observations import Observation
 from femihcp.inverse.detail.movies import Components
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.movies import adjoint, imposed, separable
+from femihcp.inverse.movies import adjoint, imposed, kirchhoff, separable
 from femihcp.inverse.movies.bounded import hold_maps, hold_movie
 from femihcp.inverse.movies.detail import FineMovies
 from femihcp.inverse.movies.from_steady import from_steady
@@ -65,7 +65,9 @@ def route_of(problem: MovieProblem, method: Method) -> str:
             raise refuse(rule, remedy, key=f"boundaries.{part.boundary}")
         return "imposed"
     if method.route == "auto":
-        return "separable" if separable.applies(problem) else "imposed" if imposed.applies(problem) else "adjoint"
+        if kirchhoff.applies(problem) if kirchhoff.is_needed(problem) else separable.applies(problem):
+            return "separable"
+        return "imposed" if imposed.applies(problem) else "adjoint"
     return method.route
 
 
@@ -122,6 +124,8 @@ def _reduced(
     own: Sequence[Any] = kept.own if kept else [None] * len(problems)
     if route == "pointwise":
         solution = pointwise(problems[0], with_temperatures, own[0])
+    elif route == "separable" and kirchhoff.is_needed(problems[0]):
+        solution = kirchhoff.kirchhoff(problems[0], own[0])
     elif route == "separable":
         solution = separable.separable(problems[0], with_temperatures, own[0])
     elif route == "imposed":

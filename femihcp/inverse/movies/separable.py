@@ -37,6 +37,11 @@ class CosineTuning(Tuning):
 
 
 def applies(problem: MovieProblem) -> bool:
+    return all(map(is_constant, materials_of(problem.experiment.nominal).values())) and has_plain_geometry(problem)
+
+
+def has_plain_geometry(problem: MovieProblem) -> bool:
+    """All that the route needs, but for constant properties."""
     nominal, lead = problem.experiment.nominal, problem.lead
     body, source = nominal.body, map_of(lead)
     if not isinstance(body, bodies.Block) or source.pixel_size is None or len(problem.experiment.fitted) > 1:
@@ -49,8 +54,7 @@ def applies(problem: MovieProblem) -> bool:
     rest = body if "depth" in variables_of(body.initial_temperature) else substitute(body, {"initial_temperature": 0.0})
     uniform = not any(variables_of(quantity) & SPACE - {"depth"} for _, _, quantity in walk((rest, laws)))
     linear = all(boundaries.is_linear(law) and "t" not in variables_of(law.h) for law in laws.values())
-    constant = all(map(is_constant, materials_of(nominal).values()))
-    if not (nominal.mesh.analytic and whole and uniform and linear and constant) or "sides" in laws:
+    if not (nominal.mesh.analytic and whole and uniform and linear) or "sides" in laws:
         return False
     if not all(is_aligned(material, body) for material in materials_of(nominal).values()):
         return False
