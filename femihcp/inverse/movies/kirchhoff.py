@@ -116,7 +116,7 @@ class _Plate:
         return np.interp(values - self.initial, self._rises, self._temperatures)
 
     def defects(self, flux: Array) -> tuple[Array, Array]:
-        """In the readings and on the heated face, under a flux that is linear between its times. All (times, points)."""
+        """In the readings and on the heated face. The flux is linear between its times, and all are (times, points)."""
         found = np.zeros((2, *flux.shape))
         linear, defect, excess, change = np.zeros((4, *self._rates.shape))
         load = self._load(flux[0])
