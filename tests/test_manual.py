@@ -23,6 +23,7 @@ def blocks(page):
     [page for page in PAGES if page.stem != CLICKED and any(kind != "toml" for kind, _ in blocks(page))],
     ids=lambda page: page.stem,
 )
+@pytest.mark.slow
 def test_examples_run(page, tmp_path):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     script = ""

@@ -17,6 +17,7 @@ def table_of(folder):
     return list(csv.DictReader((folder / "campaign.csv").read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_one_bad_run_stops_no_other_and_a_repeat_skips_the_unchanged(tmp_path):
     for number in (1, 2):
         case = write_case(tmp_path, flux=1e4 * number, record=f"{number}.csv")
@@ -53,6 +54,7 @@ def test_runs_share_their_factorisations(tmp_path):
     assert finished[1].summary["linear_solves"] > 0 == finished[1].summary["factorizations"]
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_results_though_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     address_file, dask = tmp_path / "scheduler.json", [sys.executable, "-m", "dask"]

@@ -31,6 +31,7 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.parametrize("extent", ["constant", "history"])
+@pytest.mark.slow
 def test_a_1d_case_with_its_report_never_imports_gmsh_or_vtk(tmp_path, extent):
     modules = imported_by(
         "run", write_case(tmp_path), "--out", tmp_path / "out", "--set", f"boundaries.front.flux.estimate={extent}"

@@ -240,6 +240,7 @@ def test_a_shaken_movie_with_its_frames_on_the_last_axis_is_registered(load, tmp
 
 
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_shipped_cases_load_and_fit_the_schema(path):
     assert f.load_case(path).title
     jsonschema.validate(tomllib.loads(path.read_text(encoding="utf-8")), case_schema())

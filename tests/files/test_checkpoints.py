@@ -34,6 +34,7 @@ def fields(result):
     ],
     ids=["iteration", "Monte Carlo", "movie from behind", "movie of the heated face"],
 )
+@pytest.mark.slow
 def test_long_work_resumes_from_its_checkpoint(name, changes, tmp_path, monkeypatch):
     given = shipped_case(name, **changes)
     monkeypatch.setattr(checkpoints, "INTERVAL", 0.0)
@@ -55,6 +56,7 @@ def test_long_work_resumes_from_its_checkpoint(name, changes, tmp_path, monkeypa
 
 
 @pytest.mark.parametrize("face", ["outer", "inner"])
+@pytest.mark.slow
 def test_the_repeats_that_give_a_steady_map_its_band_do_not_resume_from_the_first_pass(face, tmp_path, monkeypatch):
     given = shipped_case("thick_cylinder", **{"maps.0": filmed(face)})
     monkeypatch.setattr(checkpoints, "INTERVAL", 0.0)
@@ -80,6 +82,7 @@ def too_large(monkeypatch):
     return given
 
 
+@pytest.mark.slow
 def test_a_movie_on_disk_goes_on_from_wherever_it_is_stopped(too_large, tmp_path, monkeypatch):
     expected, each = fields(f.estimate(too_large)), Passes.each
     assert "flux_1d" in expected

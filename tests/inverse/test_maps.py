@@ -76,6 +76,7 @@ def test_simple_says_when_it_has_not_converged():
 
 
 @pytest.mark.parametrize("method", [f.Simple(), f.Accelerated()], ids=lambda method: method.name)
+@pytest.mark.slow
 def test_the_slipping_cylinder_is_recovered_from_a_finer_mesh(method):
     changes = {
         "maps.0.time": "0.5 s",

@@ -98,8 +98,10 @@ def test_maps_that_agree_are_not_doubted():
 def test_the_band_of_exact_readings_follows_the_error_of_the_mesh():
     flux = spot((120,), 4)
     given = pictured({"readings": picture(flux, PIXEL, 1.0), "noise": f.Noise(0.0)})
-    coarse, fine = (judged(f.estimate(replace(given, mesh=f.Resolution(size=size))), flux) for size in (1.2e-3, 6e-4))
-    for error, width, covered in (coarse, fine):
+    # On the first mesh the spot is detail, which is found at the pixels. The others carry it on their nodes.
+    sizes = 1.2e-3, 6e-4, 3e-4
+    detailed, coarse, fine = (judged(f.estimate(replace(given, mesh=f.Resolution(size=size))), flux) for size in sizes)
+    for error, width, covered in (detailed, coarse, fine):
         assert covered > 0.9
         assert width < 5 * error
     assert fine[1] < coarse[1] / 4

@@ -154,6 +154,7 @@ def test_h_and_the_fluid_temperature_are_not_separated_on_a_wall_that_barely_war
     assert result.boundaries["front"]["determined"].mean() < 0.1
 
 
+@pytest.mark.slow
 def test_a_movie_on_the_slipping_cylinder_through_a_camera():
     flux = "2e5 * sin(pi * t / 2)**2 * exp(-(x + 0.005) / 0.003 - ((z - 0.018 - 0.002 * t) / 0.005)**2)"
     camera = {

@@ -11,17 +11,24 @@ from scipy.spatial import KDTree
 
 from femihcp.conduction.loads import SurfaceField
 from femihcp.conduction.model import Places
+from femihcp.geometry import simplices
 from femihcp.inverse.detail.analysis import Analysis, Split, detail_summary
 from femihcp.inverse.detail.fields import DetailAt, DetailedField, Patch, with_detail
 from femihcp.inverse.detail.pictures import UNIFORM_TERMS, Picture, can_show_detail
 from femihcp.inverse.detail.snapshots import SnapshotDetail
 from femihcp.inverse.maps.linearised import MapLinearisation, MapTuning
 from femihcp.inverse.maps.problem import MapProblem, View
+from femihcp.inverse.mesh_error import POOLED_ELEMENTS
+from femihcp.inverse.movies.coverage import local_mean
 from femihcp.inverse.solution import Solution
 from femihcp.inverse.unknowns.blocks import Smoothing
 from femihcp.inverse.unknowns.map import MapBlock
 from femihcp.problem.arrays import Array
 from femihcp.problem.measurements import Map
+
+#: A wave of four elements bends by 1 − cos(π/4) = 0.29 of its amplitude within one, and the mesh errs by 2% of it.
+#: That error is aliased to three times the wavenumber, where a wall may respond only a third as much.
+_ERROR_OF_BEND = 3 * 0.02 / 0.29
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +38,17 @@ class DetailTuning(MapTuning):
     pictures: dict[str, tuple[Array, Array, Array]] | None = None
     #: As that of the `MapProblem`.
     white_ripple: Array | float = 0.0
+
+
+def _error_of_short_waves(field: MapBlock, values: Array) -> Array:
+    """The mesh's error (nodes,) in carrying these nodal values. It is left in the readings, and passes for detail."""
+    surface = field.surface
+    own = values[surface.facets]
+    ends = np.array(simplices.EDGES[surface.dimension])
+    squares = np.mean((own[:, surface.dimension + 1 :] - own[:, ends].mean(axis=2)) ** 2, axis=1)
+    nodes = surface.facets.ravel()
+    at_nodes = np.bincount(nodes, np.repeat(squares, own.shape[1]), len(values)) / np.bincount(nodes).clip(1)
+    return _ERROR_OF_BEND * np.sqrt(local_mean(at_nodes, surface, POOLED_ELEMENTS))
 
 
 class _Part:
@@ -188,6 +206,9 @@ class MapDetail:
         probe = problem.model.probe(self._feet(lead, field))
         sampler = probe.matrix[:, problem.model.space.face(field.boundary).nodes]
         detail = DetailAt(patches, probe.points)
+        found, sd = solution.values[field.path], solution.sd.get(field.path)
+        if isinstance(found, SurfaceField) and isinstance(sd, SurfaceField):
+            solution.sd[field.path] = SurfaceField(np.hypot(sd.values, _error_of_short_waves(field, found.values)))
         for quantities, is_sd in ((solution.values, False), (solution.sd, True)):
             if isinstance(nodal := quantities.get(field.path), SurfaceField):
                 bounds = (None, None) if is_sd else (unknown.min, unknown.max)

@@ -8,7 +8,6 @@ from typing import Any
 from femihcp.instruments.noise import NoiseModel
 from femihcp.inverse import choice
 from femihcp.inverse.experiment import Experiment
-from femihcp.inverse.mixtures import refuse_mixture
 from femihcp.inverse.planning import stand_ins
 from femihcp.problem.errors import refuse
 from femihcp.problem.paths import substitute, unknowns, walk
@@ -50,7 +49,6 @@ def design(problem: Problem) -> Outcome:
 
 def _parts(problem: Problem, settings: Design) -> list[Outcome]:
     boundary = heated_boundary(problem, settings.boundary, "design.boundary")
-    refuse_mixture(problem, "a design study")
     extent = choice.extent_of(problem) if unknowns(problem) else None
     if settings.correlation_length and (extent not in ("map", "movie") or problem.maps):
         rule = "is used only to place sensors for a map or a movie"
