@@ -142,8 +142,10 @@ def kirchhoff(problem: MovieProblem, tuning: separable.CosineTuning | None = Non
     """Without a `tuning`, the smoothing is chosen before and after the first defect is taken off."""
     lead, plate = problem.lead, _Plate(problem)
     rows = problem.rows(lead)
-    in_readings = on_face = flux = np.zeros((len(problem.times), lead.record.shape[1]))
-    kept, settled, repeats = tuning, False, 0
+    flux: Array = np.zeros((len(problem.times), lead.record.shape[1]))
+    in_readings = on_face = flux
+    kept = tuning
+    repeats = 0
     while True:
         record = plate.kirchhoff(lead.record)
         record[lead.first :] -= in_readings[rows]
