@@ -34,8 +34,7 @@ _SHARP = 0.25
 _DECISIVE = 10.0
 #: Once it has its jumps the smooth part is far smoother. A first look tries these multiples of its weight.
 _SMOOTHER = (10.0, 1000.0)
-#: Between jumps a history is often so flat that the evidence asks for a straight line. Its band would be far narrower
-#: than the effect of any slow error of the instrument, which no reading shows. So the estimate keeps half of the
+#: Between jumps a history is often so flat that the evidence asks for a straight line. The estimate keeps half of the
 #: resolution that the readings have, and that goes as the fourth root of the weight.
 _MOST_SMOOTHER = 2.0**4
 
@@ -139,7 +138,7 @@ def with_jumps(linear: LinearisedHistories, tuned: Tuned) -> Tuned:
         return tuned
     smoothing = Smoothing.even(np.minimum(search.smoothing.weights, _MOST_SMOOTHER * search.even))
     found = linear.allowing(sharp).relieved_under(replace(tuned, smoothing=smoothing, even_weights=None))
-    return replace(found, jumps=sharp)
+    return replace(found, jumps=sharp, even_weights=search.even)
 
 
 def _refined(search: _Search, jumps: Sequence[Jump]) -> tuple[list[Jump], float]:

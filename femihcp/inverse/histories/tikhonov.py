@@ -125,6 +125,10 @@ class _Fit:
         if not self.is_weighed:
             self.rivals = weigh_rivals(self.linear, self.tuned, values)
         sd = sd_with_rivals(self.linear, self.rivals, values, self.sd)
+        if self.tuned.jumps:
+            # A flat stretch would get a band far narrower than the effect of a drift, which no reading shows. So the
+            # band is at least that of the smoothing which was found without the jumps.
+            sd = np.maximum(sd, sd_with_rivals(self.linear, [Rival(2, self.tuned.evenly(), 1.0)], values, sd))
         return np.hypot(sd, interpolation_error(self.problem.times, values))
 
     def _tune(self, linear: LinearisedHistories, iteration: int) -> None:
