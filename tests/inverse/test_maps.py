@@ -147,7 +147,8 @@ def test_bad_pixels_are_missing_and_a_masked_part_is_unseen():
     # The faulty pixels are not seen, but their neighbours bridge them.
     assert errors(data.assign(seen=data["column"] < 56), "flux")[0] < 0.01
     assert np.array_equal(data["seen"], np.isfinite(result.maps[0]["measured"]))
-    assert (np.diff(data["flux_sd"].mean("row")[[25, 53, 58, 63]]) > 0).all()
+    # The band opens into the mask. It is compared away from the spot, where it also holds the mesh's error.
+    assert (np.diff(data["flux_sd"].mean("row")[[10, 53, 58, 63]]) > 0).all()
     assert (abs(data["flux"] - data["flux_true"]) < 1.96 * data["flux_sd"])[:, 58:].mean() > 0.9
     assert float(data["flux_sd"][:, 58:].mean()) < 3 * float(abs(data["flux"] - data["flux_true"])[:, 58:].mean())
 
