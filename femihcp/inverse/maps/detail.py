@@ -12,9 +12,10 @@ from scipy.spatial import KDTree
 from femihcp.conduction.loads import SurfaceField
 from femihcp.conduction.model import Places
 from femihcp.geometry import simplices
+from femihcp.geometry.build import diffusivities_under
 from femihcp.inverse.detail.analysis import Analysis, Split, detail_summary
 from femihcp.inverse.detail.fields import DetailAt, DetailedField, Patch, with_detail
-from femihcp.inverse.detail.pictures import UNIFORM_TERMS, Picture, can_show_detail
+from femihcp.inverse.detail.pictures import CARRIED, UNIFORM_TERMS, Picture, can_show_detail
 from femihcp.inverse.detail.snapshots import SnapshotDetail
 from femihcp.inverse.maps.linearised import MapLinearisation, MapTuning
 from femihcp.inverse.maps.problem import MapProblem, View
@@ -40,12 +41,18 @@ class DetailTuning(MapTuning):
     white_ripple: Array | float = 0.0
 
 
-def _error_of_short_waves(field: MapBlock, values: Array) -> Array:
-    """The mesh's error (nodes,) in carrying these nodal values. It is left in the readings, and passes for detail."""
-    surface = field.surface
+def _error_of_short_waves(problem: MapProblem, field: MapBlock, values: Array) -> Array:
+    """The mesh's error (nodes,) in carrying these nodal values. It is left in the readings, and passes for detail.
+
+    It lies in the conduction along the surface, which takes the share (κδ)²/(1 + (κδ)²) of a wave that is δ deep.
+    """
+    surface, experiment = field.surface, problem.experiment
+    diffusivities = np.array(diffusivities_under(problem.model.space.mesh, field.boundary, experiment.sizing))
+    lateral = diffusivities * (problem.times[-1] - experiment.start) * (CARRIED / surface.element_size) ** 2
     own = values[surface.facets]
     ends = np.array(simplices.EDGES[surface.dimension])
     squares = np.mean((own[:, surface.dimension + 1 :] - own[:, ends].mean(axis=2)) ** 2, axis=1)
+    squares = squares * (lateral / (1 + lateral)) ** 2
     nodes = surface.facets.ravel()
     at_nodes = np.bincount(nodes, np.repeat(squares, own.shape[1]), len(values)) / np.bincount(nodes).clip(1)
     return _ERROR_OF_BEND * np.sqrt(local_mean(at_nodes, surface, POOLED_ELEMENTS))
@@ -208,7 +215,8 @@ class MapDetail:
         detail = DetailAt(patches, probe.points)
         found, sd = solution.values[field.path], solution.sd.get(field.path)
         if isinstance(found, SurfaceField) and isinstance(sd, SurfaceField):
-            solution.sd[field.path] = SurfaceField(np.hypot(sd.values, _error_of_short_waves(field, found.values)))
+            error = _error_of_short_waves(problem, field, found.values)
+            solution.sd[field.path] = SurfaceField(np.hypot(sd.values, error))
         for quantities, is_sd in ((solution.values, False), (solution.sd, True)):
             if isinstance(nodal := quantities.get(field.path), SurfaceField):
                 bounds = (None, None) if is_sd else (unknown.min, unknown.max)
